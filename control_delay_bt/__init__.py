@@ -1,0 +1,55 @@
+"""Exact time delays for python-control, and their reduction to small state-space models."""
+
+from ._analysis.margins import delay_margin, margin, stability_margins
+from ._analysis.norms import norm
+from ._analysis.nyquist import nyquist_response
+from ._analysis.roots import characteristic_roots, is_stable, spectral_abscissa
+from ._linalg.pardiso import pardiso_solver
+from ._model.constructors import delay, delayss, exp, second_order
+from ._model.interconnection import append, feedback, parallel, series
+from ._model.system import DelayStateSpace
+from ._plotting.bode import bode_plot
+from ._plotting.nyquist import nyquist_plot
+from ._plotting.roots import roots_plot
+from ._reduction.api import balred_delay, hsvd, reduce_delay
+from ._reduction.report import DelayReduction
+from ._reference.chebyshev import chebyshev_model, chebyshev_reference
+from ._reference.pade import pade_model
+from ._simulation.api import forced_response, impulse_response, initial_response, step_response
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DelayReduction",
+    "DelayStateSpace",
+    "append",
+    "balred_delay",
+    "bode_plot",
+    "characteristic_roots",
+    "chebyshev_model",
+    "chebyshev_reference",
+    "delay",
+    "delay_margin",
+    "delayss",
+    "exp",
+    "feedback",
+    "forced_response",
+    "hsvd",
+    "impulse_response",
+    "initial_response",
+    "is_stable",
+    "margin",
+    "norm",
+    "nyquist_plot",
+    "nyquist_response",
+    "pade_model",
+    "parallel",
+    "pardiso_solver",
+    "reduce_delay",
+    "roots_plot",
+    "second_order",
+    "series",
+    "spectral_abscissa",
+    "stability_margins",
+    "step_response",
+]

@@ -1,0 +1,1 @@
+"""Roots, stability, norms, margins and frequency grids."""

@@ -1,0 +1,95 @@
+"""Splits a characteristic matrix into the diagonal blocks whose roots are independent."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._linalg.matrices import EPS, Array, one_norm
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import normal_form
+from .._model.realization import Realization
+from .determinant import sample
+from .infinity import state_ranges
+
+#: An eigenvalue this close to the imaginary axis, beside the norm of its block, is on it.
+_EIGENVALUE_ROUNDING = 50 * EPS
+#: A delay-free block up to this size goes to the dense eigensolver.
+_MAX_EIGENVALUE_BLOCK = 1200
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The roots are `eigenvalues`, and those of the `searched` blocks (in normal form)."""
+
+    eigenvalues: Array
+    searched: list[Realization]
+
+
+def blocks_of(normal: Realization) -> Blocks:
+    """Return the blocks of a system in normal form. Delays on no loop drop out."""
+    return normal.cached(_split)
+
+
+def _split(normal: Realization) -> Blocks:
+    if normal.nstates == 0:
+        return Blocks(np.empty(0, dtype=complex), [])
+    links = sp.csr_array(normal.A.magnitude() + abs(normal.E))
+    count, label = connected_components(links, connection="strong")
+    # Single states without a delay are by far the most common blocks, and need no loop.
+    alone = np.bincount(label)[label] == 1
+    for matrix in normal.A.delayed_terms.values():
+        alone &= matrix.diagonal() == 0
+    dynamic = alone & (normal.E.diagonal() != 0)
+    eigenvalues = [normal.A.instantaneous.diagonal()[dynamic] / normal.E.diagonal()[dynamic] + 0j]
+    searched = []
+    groups = [np.flatnonzero(label == k) for k in np.unique(label[~alone])] if count < 500 else []
+    for states in groups or [np.flatnonzero(~alone)] * (not alone.all()):
+        whole = len(states) == normal.nstates
+        A = normal.A if whole else normal.A[states, states]
+        block = Realization.autonomous(A, normal.E if whole else normal.E[:, states][states, :])
+        if not A.delays and len(states) <= _MAX_EIGENVALUE_BLOCK:
+            block = block.dense()
+        if normal.sparse and not (block.sparse and block.is_large):
+            block = normal_form(block)
+        if not block.sparse and (not block.A.delays or _delays_cancel(block)):
+            eigenvalues.append(_eigenvalues(block))
+        else:
+            searched.append(block)
+    return Blocks(np.concatenate(eigenvalues), searched)
+
+
+def without_delays(block: Realization, factor: float = 0.0) -> Array:
+    """Return the state matrix of a dense normal form with `factor` for every exp(-s h)."""
+    x, v = state_ranges(block)
+    A = block.A.instantaneous + factor * sum(block.A.delayed_terms.values())
+    return A[x, x] - A[x, v] @ np.linalg.pinv(A[v, v]) @ A[v, x] if A[v, v].size else A
+
+
+def _eigenvalues(block: Realization) -> Array:
+    A = without_delays(block)
+    values = np.linalg.eigvals(A).astype(complex)
+    values.real[np.abs(values.real) <= _EIGENVALUE_ROUNDING * one_norm(A)] = 0
+    return values
+
+
+def _delays_cancel(block: Realization) -> bool:
+    """Tell whether det Delta is free of the delays, as in a Smith predictor with a true model."""
+    A0 = DelayedMatrix.constant(block.A.instantaneous)
+    rate = one_norm(A0.instantaneous) or one_norm(block.A.magnitude())
+    plain = Realization.autonomous(A0, block.E)
+    points = rate * np.geomspace(1e-6, 1, 4) * 1.37j
+    # The delayed terms are raised to full size, so that a weak one cannot pass for none.
+    boost = max(1.0, rate / one_norm((block.A - A0).magnitude()))
+    boosted = Realization.autonomous(A0 + (block.A - A0) * boost, block.E)
+    for point in points[::-1, None]:
+        first, second = sample(boosted, point, 0.0), sample(plain, point, 0.0)
+        allowed = 10 * (first.noise + second.noise + EPS * np.abs(second.log))
+        if np.all(allowed < 1e-6) and abs(np.expm1(first.log - second.log)) > allowed:
+            return False
+        if point == points[-1] and not np.all(allowed < 1e-6):
+            return False
+    return True

@@ -1,0 +1,135 @@
+"""Norm bounds for a system in normal form: where its roots can be, and how G decays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from .._linalg.factorisation import inverse_norm, is_positive_definite
+from .._linalg.matrices import Array, count_nonzero, gershgorin_right, is_diagonal, norm_bound
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.realization import Realization
+from .contour import TooManyRootsError
+from .infinity import algebraic_gain, state_ranges
+
+#: exp(-Re s * delay) must stay far from overflow.
+_MAX_EXPONENT = 300
+
+
+@dataclass(frozen=True)
+class Box:
+    """The rectangle left <= Re s <= right, |Im s| <= top."""
+
+    left: float
+    right: float
+    top: float
+
+    def upper_boundary(self) -> Array:
+        """Return a path from `right` to `left`; by symmetry it makes half the winding."""
+        down = self.left + 1j * self.top * np.append(np.geomspace(1, 1e-3, 11), 0)
+        across = self.left + (self.right - self.left) * np.array([1, 0.25]) + 1j * self.top
+        return np.concatenate([[self.right], across, down])
+
+
+@dataclass(frozen=True)
+class Tail:
+    """|G(i omega) - (its limit system)| <= gain / (omega - rate) for omega > rate."""
+
+    gain: float
+    rate: float
+
+    def frequency_for(self, level: float) -> float:
+        """Return a frequency beyond which the bound is below `level`."""
+        return self.rate + self.gain / level
+
+
+def root_box(normal: Realization, left: float) -> Box:
+    """Return a box that holds, with room to spare, every root with real part >= `left`.
+
+    The bound comes from the field of values, so stiff symmetric terms do not widen it.
+    `left` must be right of every chain.
+    """
+    longest = max(normal.A.delays, default=0.0)
+    if -left * longest > _MAX_EXPONENT:
+        raise TooManyRootsError(
+            f"Far more than the limit of roots lie right of {left:g}: exp(-s h) overflows there."
+        )
+    x, v = state_ranges(normal)
+    A = DelayedMatrix(
+        ((h, m * np.exp(-left * h)) for h, m in normal.A.terms.items()),
+        normal.A.shape,
+        normal.sparse,
+    )
+    mass = normal.cached(_mass)
+    scale = np.ones(normal.nstates)
+    if normal.sparse:
+        scale[x] = mass.scale
+        A = A.map(lambda matrix: sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
+    elif x.stop == normal.nstates:
+        scale = scipy.linalg.matrix_balance(A.magnitude(), permute=False, separate=True)[1][0]
+        A = A.map(lambda matrix: matrix * scale / scale[:, None])
+    spread = 0.0
+    if x.stop < normal.nstates:
+        spread = A[x, v].norm_bound() * algebraic_gain(normal, left) * A[v, x].norm_bound()
+        A = A[x, x]
+    A0 = A.instantaneous
+    spread += sum(norm_bound(matrix) for matrix in A.delayed_terms.values())
+    if mass.definite:
+        right = max(gershgorin_right((A0 + A0.T) / 2).max(initial=0.0) + spread, 0.0)
+        top = norm_bound(A0 - A0.T) / 2 + spread
+    else:
+        right = top = norm_bound(A0) + spread
+    right, top = right * mass.inverse_norm, top * mass.inverse_norm
+    room = 0.25 * (top or right or abs(left) or norm_bound(A0) or 1 / (longest or 1.0))
+    return Box(left, max(right, left) + room, top + room)
+
+
+def tail_bound(normal: Realization) -> Tail:
+    """Bound the decay of a dense system along the imaginary axis, by a Neumann series."""
+    x, v = state_ranges(normal)
+    A, everything = normal.A, slice(None)
+    if x.stop == normal.nstates:
+        inverse = normal.cached(_mass).scaled_inverse_norm
+        return Tail(
+            normal.B.norm_bound() * normal.C.norm_bound() * inverse, A.norm_bound() * inverse
+        )
+    loop = algebraic_gain(normal)
+    into, out_of = A[v, x].norm_bound() * loop, A[x, v].norm_bound() * loop
+    B = normal.B[x, everything].norm_bound() + out_of * normal.B[v, everything].norm_bound()
+    C = normal.C[everything, x].norm_bound() + into * normal.C[everything, v].norm_bound()
+    inverse = normal.cached(_mass).scaled_inverse_norm
+    return Tail(B * C * inverse, (A[x, x].norm_bound() + out_of * A[v, x].norm_bound()) * inverse)
+
+
+@dataclass(frozen=True)
+class _Mass:
+    """Facts about E11, after the symmetric scaling that makes its diagonal 1."""
+
+    scale: Array
+    definite: bool
+    inverse_norm: float
+
+    @property
+    def scaled_inverse_norm(self) -> float:
+        """Bound the norm of the inverse of E11 itself."""
+        return self.inverse_norm * float(self.scale.max(initial=0.0)) ** 2
+
+
+def _mass(normal: Realization) -> _Mass:
+    x, _ = state_ranges(normal)
+    E = normal.E[:, x][x, :]
+    size = np.abs(E.diagonal())
+    scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
+    if is_diagonal(E):
+        return _Mass(scale, bool(np.all(E.diagonal() > 0)), 1.0)
+    E = sp.diags_array(scale) @ E @ sp.diags_array(scale)
+    definite = not count_nonzero(abs(E - E.T) > 1e-14) and is_positive_definite(E)
+    return _Mass(scale, definite, inverse_norm(E))
+
+
+def has_definite_mass(normal: Realization) -> bool:
+    """Tell whether E11 is symmetric and positive definite."""
+    return normal.cached(_mass).definite

@@ -1,0 +1,126 @@
+"""log det Delta(s) and its derivatives: all that counting and refining roots needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .._linalg.factorisation import log_determinant
+from .._linalg.matrices import EPS, Array
+from .._model.realization import Realization
+
+#: Entries of Delta held at once.
+_BATCH_ENTRIES = 50_000
+#: A finite difference is trusted while the second difference of log det stays below this.
+_MAX_SECOND_DIFFERENCE = 1e-3
+#: Smallest finite-difference step, relative to |s|.
+_MIN_STEP = 1e-13
+#: Most points on one path, and the floating-point work they may take (about a minute).
+_MAX_POINTS = 2_000_000
+_MAX_WORK = 5e10
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Values at points s of f = det Delta."""
+
+    points: Array
+    #: log f, on an arbitrary branch.
+    log: Array
+    #: f'/f, and its derivative.
+    slope: Array
+    curvature: Array
+    #: About 1 / (distance to the nearest root).
+    nearness: Array
+    #: The relative rounding error of f.
+    noise: Array
+
+    def __getitem__(self, index: Array | slice) -> Samples:
+        return Samples(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    @classmethod
+    def joined(cls, parts: list[Samples]) -> Samples:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+
+def sample(system: Realization, points: Array, spacing: Array | float) -> Samples:
+    """Sample det Delta. `spacing` is the scale on which a sparse system is differenced."""
+    points = np.asarray(points, dtype=complex)
+    with np.errstate(all="ignore"):
+        if system.sparse:
+            steps = np.broadcast_to(spacing, points.shape)
+            rows = [_differenced(system, s, step) for s, step in zip(points, steps, strict=True)]
+            log, slope, curvature, noise = np.array(rows, dtype=complex).reshape(-1, 4).T
+            return Samples(points, log, slope, curvature, np.sqrt(abs(curvature)), noise.real)
+        size = max(1, _BATCH_ENTRIES // max(system.nstates, 1) ** 2)
+        starts = range(0, max(len(points), 1), size)
+        return Samples.joined([_exact(system, points[i : i + size]) for i in starts])
+
+
+def point_limit(system: Realization) -> int:
+    """Return how many samples one path may take."""
+    return system.cached(_point_limit)
+
+
+def _point_limit(system: Realization) -> int:
+    n = system.nstates
+    if not system.sparse:
+        return int(min(_MAX_POINTS, _MAX_WORK / (n**3 + 100 * n**2 + 1)))
+    entries = log_determinant(abs(system.E) + (1 + 1j) * system.A.magnitude())[1]
+    # Three sparse factorisations a point; even the largest system gets a simple contour.
+    return int(max(150, _MAX_WORK / (1e6 + 200 * entries)))
+
+
+def _stacks(system: Realization) -> tuple[Array, Array, Array]:
+    """Return the delays, and E and each -A_h flattened: as they are, and transposed."""
+    matrices = np.array([system.E, *(-matrix for matrix in system.A.terms.values())])
+    flat, transposed = (m.reshape(len(m), -1) for m in (matrices, matrices.transpose(0, 2, 1)))
+    return np.array(list(system.A.terms)), flat, transposed.T
+
+
+def _exact(system: Realization, points: Array) -> Samples:
+    n, count = system.nstates, len(points)
+    delays, flat, transposed = system.cached(_stacks)
+    z = np.exp(-np.multiply.outer(points, delays))
+    weights = np.column_stack([points, z])
+    delta = (weights @ flat).reshape(count, n, n)
+    sign, log_size = np.linalg.slogdet(delta)
+    broken = ~np.isfinite(log_size)
+    delta[broken] = np.eye(n)
+    inverse = np.linalg.inv(delta)
+    ratio = inverse @ (np.column_stack([np.ones(count), -delays * z]) @ flat).reshape(count, n, n)
+    square = np.einsum("kij,kji->k", ratio, ratio)
+    inverse = inverse.reshape(count, n * n)
+    curvature = ((inverse @ transposed[:, 1:]) * delays**2 * z).sum(axis=1) - square
+    # Rounding s h turns the phase of exp(-s h), which counts as an error in that term.
+    errors = np.abs(weights) * (1 + np.multiply.outer(np.abs(points), np.append(0, delays)))
+    noise = EPS * ((np.abs(inverse) @ np.abs(transposed)) * errors).sum(axis=1)
+    noise[broken | np.isnan(noise)] = np.inf
+    # Both grow as 1/distance^2 at a root. The first is not misled by faint ripple, and the
+    # second not by a dominant exponential.
+    nearness = np.sqrt(np.minimum(np.abs(square), np.abs(curvature)))
+    slope = np.einsum("kii->k", ratio)
+    return Samples(points, log_size + 1j * np.angle(sign), slope, curvature, nearness, noise)
+
+
+def _differenced(system: Realization, s: complex, spacing: float) -> tuple[complex, ...]:
+    """Fit a parabola to log det at s, s + step and s + i step."""
+    centre, step = log_determinant(system.characteristic(s))[0], spacing / 100
+    floor = _MIN_STEP * max(abs(s), EPS * spacing)
+    while np.isfinite(centre) and step > floor:
+        right, up = (log_determinant(system.characteristic(s + d))[0] for d in (step, 1j * step))
+        right, up = right - centre, up - centre
+        # By Cauchy-Riemann, each real part tells the branch of the other imaginary part.
+        right = complex(right.real, nearest_branch(right.imag, -up.real))
+        up = complex(up.real, nearest_branch(up.imag, right.real))
+        second = (right + 1j * up) / (1 - 1j)
+        if abs(second) < _MAX_SECOND_DIFFERENCE:
+            return centre, (right - second) / step, 2 * second / step**2, 0.0
+        step *= min(0.3, np.sqrt(0.1 * _MAX_SECOND_DIFFERENCE / abs(second)))
+    return centre, 0.0, 0.0, np.inf
+
+
+def nearest_branch(angle: Array | float, guess: Array | float) -> Array:
+    """Return `angle` plus the multiple of 2 pi that brings it nearest to `guess`."""
+    return angle + 2 * np.pi * np.round((guess - angle) / (2 * np.pi))

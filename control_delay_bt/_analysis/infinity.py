@@ -1,0 +1,166 @@
+"""What a system in normal form does as |s| grows: its chains of roots and its limiting gain."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._linalg.factorisation import Factorisation, inverse_norm
+from .._linalg.matrices import EPS, Array, largest_gain, to_dense
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import count_algebraic
+from .._model.realization import Realization
+from .torus import Torus
+
+#: A chain with |Re s| * delay below this is on the imaginary axis.
+_ON_AXIS = 1e-12
+#: Ripple in the limiting gain this small, beside the terms that form it, is rounding.
+_NO_RIPPLE = 1e3 * EPS
+_MAX_ECHOES = 10_000
+
+
+def state_ranges(normal: Realization) -> tuple[slice, slice]:
+    """Return the positions of the differential and of the algebraic states."""
+    split = normal.nstates - count_algebraic(normal)
+    return slice(0, split), slice(split, None)
+
+
+def limit_system(normal: Realization) -> Realization:
+    """Return the purely algebraic system that G approaches at high frequency."""
+    _, x = state_ranges(normal)
+    everything = slice(None)
+    A = normal.A[x, x]
+    limit = replace(
+        normal, A=A, B=normal.B[x, everything], C=normal.C[everything, x], E=normal.E[:, x][x, :]
+    )
+    return limit if limit.is_large and not A.delays else limit.dense()
+
+
+def chain_abscissa(normal: Realization, robust: bool = False) -> float:
+    """Return the real part that the rightmost chain of roots approaches; -inf if there is none.
+
+    With `robust`, return the largest one under arbitrarily small changes of the delays.
+    """
+    return normal.cached(_robust_chain if robust else _nominal_chain)
+
+
+def algebraic_gain(normal: Realization, real_part: float = 0.0) -> float:
+    """Bound the norm of A22(s)^-1 on Re s = `real_part`, and right of it if the chains are left."""
+    A22 = normal.cached(limit_system).A
+    if not A22.delays:
+        return inverse_norm(A22.instantaneous)
+
+    def gain(factors: dict[float, Array]) -> Array:
+        with np.errstate(divide="ignore"):
+            return 1 / np.linalg.svd(A22.with_factors(factors), compute_uv=False)[:, -1]
+
+    return 1.5 * Torus.of(A22.delays).maximum(gain, real_part, polish=False)
+
+
+def constant_gain(normal: Realization) -> Array:
+    """Return G at s = +infinity: the feedthrough that takes no time."""
+    limit = normal.cached(limit_system)
+    through = Factorisation(limit.A.instantaneous).solve(limit.B.instantaneous)
+    return (DelayedMatrix.constant(limit.D.instantaneous) - limit.C @ through).instantaneous
+
+
+def limit_gain(normal: Realization, minus: Array | float = 0.0) -> float:
+    """Return the limit superior of the largest singular value of G(i omega) - `minus`."""
+    if rolls_off(normal):
+        return float(largest_gain((constant_gain(normal) - minus)[None])[0])
+    limit = normal.cached(limit_system).dense()
+    return Torus.of(limit.delays).maximum(lambda z: largest_gain(_values(limit, z)[0] - minus))
+
+
+def rolls_off(normal: Realization) -> bool:
+    """Tell whether G(i omega) settles to a constant, which it does without delayed feedthrough."""
+    limit = normal.cached(limit_system)
+    if not limit.delays:
+        return True
+    # Small enough to keep every loop invertible, large enough that a long path still shows.
+    omega = np.array([1.1, 7.3, 53.7, 411.3]) / limit.delays[0]
+    factors = {h: 0.9 ** (h / limit.delays[-1]) * np.exp(1j * omega * h) for h in limit.delays}
+    values, size = _values(limit.dense(), factors)
+    return bool(np.all(np.abs(values - constant_gain(normal)) <= _NO_RIPPLE * size))
+
+
+def impulse_forcing(normal: Realization, horizon: float, faint: float) -> DelayedMatrix:
+    """Return the impulses that an input impulse puts on the differential equations.
+
+    In a neutral system it echoes through the algebraic states; the echoes are followed up to the
+    time `horizon`, or until they have fallen to the share `faint`.
+    """
+    x, v = state_ranges(normal)
+    if x.stop == normal.nstates:
+        return normal.B
+    A22 = normal.A[v, v]
+    solve = Factorisation(-A22.instantaneous).solve
+    delayed = A22 - DelayedMatrix.constant(A22.instantaneous)
+    echo = normal.B[v, :].map(solve)
+    floor, echoes = faint * echo.norm_bound(), []
+    while terms := [(h, m) for h, m in echo.terms.items() if h <= horizon and abs(m).max() > floor]:
+        echoes += terms
+        if len(echoes) > _MAX_ECHOES:
+            if np.isfinite(horizon):
+                raise ValueError(
+                    f"An impulse echoes more than the limit of {_MAX_ECHOES:,} times through this "
+                    "neutral system. Shorten timepts."
+                )
+            return impulse_forcing(normal, echoes[_MAX_ECHOES // 20][0], faint)
+        echo = (delayed @ DelayedMatrix(terms, echo.shape)).map(solve)
+    return normal.B[x, :] + (normal.A[x, v] @ DelayedMatrix(echoes, echo.shape)).stored(False)
+
+
+def _values(limit: Realization, factors: dict[float, Array]) -> tuple[Array, Array]:
+    """Return the gain of an algebraic system, and the size of the terms that it sums."""
+    A, B, C, D = (part.with_factors(factors) for part in (limit.A, limit.B, limit.C, limit.D))
+    try:
+        inverse = np.linalg.inv(A)
+    except np.linalg.LinAlgError:
+        inverse = np.linalg.inv(A + EPS * np.eye(limit.nstates))
+    return D - C @ inverse @ B, abs(D) + abs(C) @ abs(inverse) @ abs(B)
+
+
+def _nominal_chain(normal: Realization) -> float:
+    A22 = normal.cached(limit_system).A
+    return _chain(A22, Torus.of(A22.delays)) if A22.delays else -np.inf
+
+
+def _robust_chain(normal: Realization) -> float:
+    A22 = normal.cached(limit_system).A
+    return _chain(A22, Torus.independent(A22.delays)) if A22.delays else -np.inf
+
+
+def _chain(A22: DelayedMatrix, torus: Torus) -> float:
+    """Solve for the real part at which det A22 first vanishes on the torus."""
+    size, degrees = A22.shape[0], torus.powers.sum(axis=1)
+    steps = [-np.linalg.solve(A22.instantaneous, to_dense(m)) for m in A22.delayed_terms.values()]
+
+    def radius(factors: dict[float, Array]) -> Array:
+        # The companion matrix of the difference equation x_k = sum_j H_j z_j x_(k - degree_j).
+        companion = (
+            np.eye(size * degrees.max(), k=-size) + 0j * factors[torus.delays[0]][:, None, None]
+        )
+        for step, degree, z in zip(steps, degrees, factors.values(), strict=True):
+            companion[:, :size, size * (degree - 1) : size * degree] += np.multiply.outer(z, step)
+        return np.abs(np.linalg.eigvals(companion)).max(axis=1)
+
+    def excess(real_part: float) -> float:
+        return float(np.log(max(torus.maximum(radius, real_part), 1e-300)))
+
+    longest = torus.delays[-1]
+    if len(torus.bases) == 1:
+        growth = radius({delay: np.ones(1) for delay in torus.delays})[0]
+        abscissa = np.log(growth) / torus.bases[0] if growth else -np.inf
+    else:
+        # The radius falls at least as fast as the shortest base and at most as the longest.
+        ends = np.clip(excess(0) / np.sort(torus.bases)[[0, -1]], -600 / longest, np.inf)
+        low, high = ends.min() - 0.1 / longest, ends.max() + 0.1 / longest
+        while excess(high) > 0:
+            high += high - low
+        while (short := excess(low) < 0) and low > -600 / longest:
+            low = max(2 * low - high, -600 / longest)
+        abscissa = -np.inf if short else brentq(excess, low, high, xtol=_ON_AXIS / longest / 10)
+    return 0.0 if abs(abscissa) * longest < _ON_AXIS else float(abscissa)

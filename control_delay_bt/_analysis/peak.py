@@ -1,0 +1,214 @@
+"""The peak over frequency of the largest singular value of G, or of G less a rational model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._checks import warn
+from .._linalg.matrices import Array, largest_gain, norm_bound
+from .._model.dead_time import longest_delay
+from .._model.descriptor import is_neutral
+from .._model.evaluation import evaluate, evaluate_with_slope
+from .._model.rational import Rational
+from .._model.realization import Realization
+from .bounds import Tail, tail_bound
+from .contour import subdivided
+from .infinity import limit_gain
+from .sampling import RIPPLE_SAFETY, RIPPLE_STEP, around_poles, base_grid, log_grid, ripple_pieces
+
+#: A resolved grid sees at least this share of any peak.
+_CANDIDATE = 0.6
+#: Periods of ripple in one window, when there are too many to resolve them all.
+_WINDOW_PERIODS = 3
+#: Most samples spent on resolving the ripple of a small system.
+_MAX_RIPPLE_POINTS = 200_000
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The largest gain, and its frequency (inf if it is only approached)."""
+
+    gain: float
+    frequency: float
+
+
+class Response:
+    """G(i omega) of a normal form, on the whole axis or on a band, sampled once for many models."""
+
+    def __init__(self, normal: Realization, band: tuple[float, float] | None = None) -> None:
+        self.system, self.band = normal, band
+        self.delay = longest_delay(normal)
+        omega = base_grid(normal)
+        if band is not None:
+            low, high = band
+            # Chebyshev points, since a best fit oscillates fastest at the ends of its band.
+            ends = low + (high - low) * np.sin(np.linspace(0, np.pi / 2, 60)) ** 2
+            omega = np.concatenate([omega, ends, log_grid(max(low, high / 1e3), high)])
+            omega = np.unique(np.clip(omega, low, high))
+        self.omega = omega
+        self.values = self.at(omega)
+
+    def at(self, omega: Array) -> Array:
+        """Return the response, with shape (k, outputs, inputs)."""
+        return evaluate(self.system, 1j * omega)
+
+    def misfit(self, model: Rational, omega: Array | None = None) -> Array:
+        """Return the gain of G - `model`, by default on the stored frequencies."""
+        if omega is None:
+            return largest_gain(self.values - model.at(1j * self.omega))
+        return largest_gain(self.at(omega) - model.at(1j * omega))
+
+    def peak(self, model: Rational | None = None, tolerance: float = 1e-8) -> Peak:
+        """Find the peak of G - `model`, at most the share `tolerance` too low."""
+        model = model or Rational.static(np.zeros(self.system.D.shape))
+        survey = Survey(self, model, tolerance)
+        found = refined_maximum(partial(self.misfit, model), survey.omega, survey.gains, tolerance)
+        return found if found.gain >= survey.limit else Peak(survey.limit, np.inf)
+
+
+class Survey:
+    """Frequencies that resolve every peak of G - `model` that could be the highest.
+
+    `limit` is the limit superior of the gain at infinity, or 0 on a band.
+    """
+
+    def __init__(self, response: Response, model: Rational, tolerance: float) -> None:
+        self._response, self._model, self._tolerance = response, model, tolerance
+        self.omega, self.gains = response.omega, response.misfit(model)
+        self.limit, self._tail = 0.0, Tail(np.inf, 0.0)
+        self._include(around_poles(model.poles))
+        slowest = np.abs(model.poles).min(initial=np.inf)
+        if slowest < 30 * self.omega[1]:
+            self._include(log_grid(slowest / 100, max(self.omega[1], slowest)))
+        if response.band is None:
+            self._cover_tail()
+        if response.delay:
+            self._resolve_ripple()
+
+    @property
+    def _level(self) -> float:
+        """What a gain must exceed to matter."""
+        return max(self.gains.max(), self.limit) * (1 + self._tolerance)
+
+    def _include(self, more: Array) -> None:
+        more = np.setdiff1d(np.clip(more, *(self._response.band or (0, np.inf))), self.omega)
+        order = np.argsort(np.append(self.omega, more))
+        self.omega = np.append(self.omega, more)[order]
+        self.gains = np.append(self.gains, self._response.misfit(self._model, more))[order]
+
+    def _cover_tail(self) -> None:
+        """Extend the frequencies to where a norm bound rules out a higher peak."""
+        system, model = self._response.system, self._model
+        self.limit, own = limit_gain(system, model.D), tail_bound(system)
+        gain = own.gain + norm_bound(model.B) * norm_bound(model.C)
+        self._tail = Tail(gain, max(own.rate, norm_bound(model.A)))
+        # A misfit that is all rounding must not send the search to infinity.
+        top = min(
+            self._tail.frequency_for(self._level - self.limit or np.inf), 1e10 * self.omega[-1]
+        )
+        if top > self.omega[-1]:
+            self._include(log_grid(self.omega[-1], top, 8))
+
+    def _resolve_ripple(self) -> None:
+        """Cut up the gaps in which ripple could top the best gain so far, the likeliest first."""
+        system, omega = self._response.system, self.omega
+        pieces = ripple_pieces(omega, self._response.delay)
+        waiting = pieces > 1
+        if not waiting.any():
+            return
+        reach = self._reach(waiting)
+        budget = min(_MAX_RIPPLE_POINTS, 2e9 / (system.nstates + 10) ** 3) + 2000
+        for share in (0.002, 0.02, 0.2, 1.0):
+            waiting &= reach > self._level
+            gaps = np.flatnonzero(waiting & (pieces <= share * budget))
+            gaps = gaps[np.argsort(pieces[gaps] ** 0.1 / reach[gaps], kind="stable")]
+            gaps = gaps[np.cumsum(pieces[gaps]) <= share * budget]
+            cuts = np.ones(len(pieces), dtype=int)
+            cuts[gaps], waiting[gaps] = pieces[gaps], False
+            self._include(subdivided(omega, cuts))
+        waiting &= reach > self._level
+        if not waiting.any():
+            return
+        before = self._level
+        self._follow_envelope(omega[:-1][waiting], omega[1:][waiting])
+        fast = [h for h in system.delays if h * omega[:-1][waiting][0] > 100]
+        if len(fast) > 1 and self._level > 1.001 * before:
+            warn(
+                "The ripple of several delays spans too many periods to search them all, so the "
+                "peak found may be a little low. Leave out dynamics far faster than 1/delay."
+            )
+
+    def _reach(self, unresolved: Array) -> Array:
+        """Bound the gain inside each gap."""
+        system, omega, gains = self._response.system, self.omega, self.gains
+        with np.errstate(divide="ignore", invalid="ignore"):
+            by_norms = self.limit + self._tail.gain / np.maximum(omega[:-1] - self._tail.rate, 0)
+        by_norms[np.isnan(by_norms)] = np.inf
+        if is_neutral(system):
+            return by_norms  # a neutral loop resonates, which no first-order estimate foresees
+        ends = np.append(unresolved, False) | np.append(False, unresolved)
+        lifted = gains.copy()
+        # Just right of the axis, to stay clear of any root on it.
+        points = 1j * omega[ends] + 1e-6 / self._response.delay
+        lifted[ends] += RIPPLE_SAFETY * evaluate_with_slope(system, points)[2]
+        # The smooth part can bulge between the ends as well.
+        bulge = 0.03 * np.maximum(gains[:-1] - self.limit, 0) * (lifted > gains)[:-1]
+        return np.minimum(np.maximum(lifted[:-1], lifted[1:]) + bulge, by_norms)
+
+    def _follow_envelope(self, low: Array, high: Array) -> None:
+        """Follow very fast ripple through short windows, and zoom in on the highest."""
+        delay = self._response.delay
+        window = np.arange(0, 2 * np.pi * _WINDOW_PERIODS, RIPPLE_STEP) / delay
+        starts = np.unique(np.linspace(low, high, 4))
+        starts = starts[starts * delay < 1e11]  # beyond this, rounding scrambles the phase
+        misfit = partial(self._response.misfit, self._model)
+        while starts.size > 1:
+            gains = misfit(np.add.outer(starts, window).ravel()).reshape(len(starts), -1)
+            centres, step = starts + window[np.argmax(gains, axis=1)], window[1]
+            for _ in range(8):
+                step /= 3
+                points = np.abs(centres[:, None] + step * np.arange(-2, 3))
+                gains = misfit(points.ravel()).reshape(points.shape)
+                centres = points[np.arange(len(points)), np.argmax(gains, axis=1)]
+            best = int(np.argmax(gains.max(axis=1)))
+            self._include(np.append(starts[best] + window, centres[best]))
+            left, right = starts[max(best - 1, 0)], starts[min(best + 1, len(starts) - 1)]
+            if right - left < 30 * window[-1]:
+                self._include(np.arange(left, right + window[-1], window[1]))
+                break
+            starts = np.linspace(left, right, 17)
+
+
+def refined_maximum(
+    function: Callable[[Array], Array], omega: Array, values: Array, tolerance: float
+) -> Peak:
+    """Refine every local maximum of samples that could be the highest, all at once."""
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
+    local = (values >= padded[:-2]) & (values >= padded[2:]) & (values >= _CANDIDATE * values.max())
+    index = np.clip(np.flatnonzero(local)[:, None] + np.arange(-1, 2), 0, len(omega) - 1)
+    x, f = omega[index], values[index]
+    best = Peak(float(values.max()), float(omega[np.argmax(values)]))
+    for step in range(60):
+        left, right = x[:, 1] - x[:, 0], x[:, 2] - x[:, 1]
+        with np.errstate(all="ignore"):
+            # A concave peak stays below the lines through its samples.
+            rise = np.fmax((f[:, 1] - f[:, 0]) * right / left, (f[:, 1] - f[:, 2]) * left / right)
+        rise = np.where((left == 0) | (right == 0), f[:, 1] - f.min(axis=1), rise)
+        alive = f[:, 1] + 2 * rise > best.gain * (1 + tolerance)
+        alive &= left + right > 1e-14 * x[:, 1]
+        alive |= (step == 0) & (f[:, 1] > 0.97 * best.gain)  # a flat top may hide a bump
+        x, f = x[alive], f[alive]
+        if len(x) == 0:
+            break
+        middles = (x[:, :2] + x[:, 1:]) / 2
+        x = np.insert(x, [1, 2], middles, axis=1)
+        f = np.insert(f, [1, 2], function(middles.ravel()).reshape(-1, 2), axis=1)
+        index = np.argmax(f[:, 1:4], axis=1)[:, None] + np.arange(3)
+        x, f = np.take_along_axis(x, index, axis=1), np.take_along_axis(f, index, axis=1)
+        if f[:, 1].max() > best.gain:
+            best = Peak(float(f[:, 1].max()), float(x[np.argmax(f[:, 1]), 1]))
+    return best

@@ -1,0 +1,98 @@
+"""The continuous phase of each entry of G, from the arguments of its two determinants."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import warn
+from .._linalg.matrices import EPS, Array, one_norm, to_dense
+from .._model.algebra import select
+from .._model.dead_time import split_dead_time
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.realization import Realization
+from .contour import TooManyRootsError, follow
+from .determinant import Samples, nearest_branch
+from .sampling import log_grid
+
+#: The path runs just right of the axis, so that roots on the axis count as stable ones.
+_DIRECTION = 1e-9 + 1j
+#: The phase is anchored this far below the slowest feature, or as low as rounding allows.
+_ANCHOR = 1e-4
+_CLEAN = 1e-6
+
+
+def numerator(system: Realization) -> Realization:
+    """Return the block whose determinant is det Delta times det(-G), for a square system."""
+    extra = DelayedMatrix.zeros(*system.D.shape)
+    E = DelayedMatrix.block([[DelayedMatrix.constant(system.E), None], [None, extra]])
+    return Realization.autonomous(system.system_matrix(), E.instantaneous)
+
+
+def feature_range(system: Realization) -> tuple[float, float]:
+    """Return the slowest and fastest rates among the delays, poles, zeros and crossovers."""
+    rates = [np.reciprocal(np.array(system.delays))]
+    pencils = [(system.A.instantaneous, system.E), (system.A(0.0), system.E)]
+    if system.ninputs == system.noutputs:
+        whole = numerator(system)
+        closed = (
+            whole.A(0.0) + np.diag(1.0 * (np.arange(whole.nstates) >= system.nstates))
+            if not whole.sparse
+            else whole.A(0.0)
+        )
+        pencils += [(whole.A(0.0), whole.E), (closed, whole.E)]
+    for A, E in pencils if not system.is_large else []:
+        if A.shape[0]:
+            A, (scale, _) = scipy.linalg.matrix_balance(to_dense(A), permute=False, separate=True)
+            E = to_dense(E) * scale / scale[:, None]
+            alpha, beta = np.abs(scipy.linalg.eigvals(A, E, homogeneous_eigvals=True))
+            # Rounding splits a double root at zero or at infinity by about sqrt(eps).
+            real = (alpha > 10 * EPS * one_norm(A)) & (beta > np.sqrt(EPS) * one_norm(E))
+            rates.append(alpha[real] / beta[real])
+    if system.is_large:
+        rates.append(np.array([one_norm(system.A.magnitude()) / one_norm(system.E)]) * [1, 1e-6])
+    found = np.concatenate(rates)
+    found = found[found > 1e-13 * found.max(initial=0.0)]
+    return (float(found.min()), float(found.max())) if found.size else (1.0, 1.0)
+
+
+def along_axis(block: Realization, omega: Array) -> Samples:
+    """Follow det Delta up the imaginary axis through the ascending positive `omega`."""
+    return follow(block, _DIRECTION * omega, tolerant=True)
+
+
+def continuous_phase(system: Realization, omega: Array, values: Array) -> Array:
+    """Return the phase of `values`, the response at `omega` with shape (k, outputs, inputs).
+
+    At zero frequency it starts from -90 degrees for each integrator, and -180 more if the gain
+    is negative.
+    """
+    wrapped, size = np.angle(np.where(np.isfinite(values), values, 0)), np.abs(omega)
+    lowest = _ANCHOR * min(feature_range(system)[0], size[size > 0].min(initial=np.inf) / _ANCHOR)
+    path = np.union1d(log_grid(lowest, max(size.max(initial=0.0), 10 * lowest), 2), size[size > 0])
+    guess = np.zeros(wrapped.shape)
+    try:
+        below = _on_path(Realization.autonomous(system.A, system.E), path)
+        for i, j in np.ndindex(system.D.shape):
+            dead_time, entry = split_dead_time(select(system, [i], [j]))
+            above = _on_path(numerator(entry), path) if np.isfinite(dead_time) else None
+            if above is None or not np.any(clean := np.maximum(above.noise, below.noise) < _CLEAN):
+                continue  # the entry is zero
+            k = int(np.argmax(clean))
+            phase = above.log.imag - below.log.imag + np.pi
+            slope = np.round((above.points[k] * (above.slope[k] - below.slope[k])).real)
+            phase += nearest_branch(phase[k], (slope - 1) * np.pi / 2) - phase[k]
+            phase[:k] = phase[k]
+            guess[:, i, j] = np.interp(size, path, phase) - dead_time * size
+    except TooManyRootsError:
+        warn(
+            "The phase cannot be followed up to these frequencies, and is right only up to "
+            "multiples of 360 degrees. Lower the highest frequency."
+        )
+        return np.unwrap(wrapped, axis=0)
+    return nearest_branch(wrapped, guess * np.where(omega < 0, -1, 1)[:, None, None])
+
+
+def _on_path(block: Realization, path: Array) -> Samples:
+    samples = along_axis(block if block.is_large else block.dense(), path)
+    return samples[np.searchsorted(samples.points.imag, path)]

@@ -1,0 +1,234 @@
+"""A large system projected on one real basis that grows where its residuals are largest.
+
+E and every A_h are projected, so the delays stay exact. The basis grows from residuals that are
+preconditioned by a few real factorisations, which are reused throughout.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.factorisation import Factorisation
+from .._linalg.matrices import Array, count_nonzero, norm_bound
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import count_algebraic
+from .._model.realization import LARGE_STATES, Realization
+
+logger = logging.getLogger(__name__)
+
+#: A real factorisation preconditions the points within this factor of its own frequency.
+_REACH = 40.0
+#: A direction is new if this share of it lies outside the basis.
+_NEW_DIRECTION = 1e-9
+#: Rows of the random sketch that measures residuals to about ten per cent.
+_SKETCH_ROWS = 128
+#: Algebraic states are all kept, so only a few are allowed.
+MAX_ALGEBRAIC = 50
+
+
+class Preconditioners:
+    """Real factorisations of Delta, made when a frequency has none near it."""
+
+    def __init__(self, system: Realization) -> None:
+        self._system = system
+        self._factors: dict[float, Factorisation] = {}
+        #: A bound on the fastest rate of the system, roughly.
+        self.fast = system.A.norm_bound() / norm_bound(system.E)
+
+    @property
+    def slow(self) -> float:
+        """About the modulus of the smallest root, but not zero."""
+        if not self._factors:
+            self._start()
+        return min(self._factors)
+
+    def near(self, s: complex) -> Factorisation:
+        """Return a factorisation that approximates that of Delta(s)."""
+        rate = max(abs(s), self.slow)
+        nearest = min(self._factors, key=lambda other: abs(np.log(other / rate)))
+        if not 1 / _REACH < nearest / rate < _REACH:
+            nearest = rate
+            self._factors[rate] = factorise_near(self._system, rate, rate)
+        return self._factors[nearest]
+
+    def _start(self) -> None:
+        # Rounding alone moves a root at zero by eps * fast, so no shift can be much nearer.
+        floor = 1e-12 * self.fast
+        factors = factorise_near(self._system, floor, floor)
+        vector = np.random.default_rng(0).standard_normal(self._system.nstates)
+        for _ in range(2):
+            vector = factors.solve(self._system.E @ vector / np.linalg.norm(vector))
+        slow = 1 / float(np.linalg.norm(vector))
+        if slow < 100 * floor:  # an integrator would drown every other direction
+            slow = min(1e-7 * self.fast, 1 / max(self._system.delays, default=1e-300))
+            factors = factorise_near(self._system, slow, slow)
+        self._factors[slow] = factors
+
+
+def factorise_near(system: Realization, s: complex, scale: float) -> Factorisation:
+    """Factorise Delta(s), or Delta right beside `s` if that is a root."""
+    s = s if s.imag else s.real
+    logger.debug("factorising %d states at s = %s", system.nstates, s)
+    try:
+        return Factorisation(system.characteristic(s))
+    except np.linalg.LinAlgError:
+        return Factorisation(system.characteristic(s + 1e-6 * scale))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Frobenius norms at k points: of the two residuals and the two solutions."""
+
+    primal: Array
+    dual: Array
+    states: Array
+    costates: Array
+
+
+class Projection:
+    """The Galerkin projection of a large normal form."""
+
+    def __init__(self, system: Realization, preconditioners: Preconditioners) -> None:
+        self.system, self.preconditioners = system, preconditioners
+        n = system.nstates
+        self.capacity = min(LARGE_STATES, n // 2)
+        self.size = 0
+        self._rows = np.empty((self.capacity, n))  # pages that are never written cost nothing
+        self._matrices = [system.E, *system.A.terms.values()]
+        self._symmetric = [not count_nonzero(matrix - matrix.T) for matrix in self._matrices]
+        self._small = np.zeros((len(self._matrices), self.capacity, self.capacity))
+        random = np.random.default_rng(1)
+        entries = random.choice([-1.0, 1.0], n), random.integers(_SKETCH_ROWS, size=n)
+        self._sketch = sp.csc_array((*entries, np.arange(n + 1)), shape=(_SKETCH_ROWS, n))
+        #: The sketches of M V and of M^T V, for each matrix M.
+        self._sketched = np.zeros((2, len(self._matrices), _SKETCH_ROWS, self.capacity))
+        self._ports = [system.B, system.C.T]
+        self._sketched_ports = [port.map(self._sketch.__matmul__) for port in self._ports]
+        self._small_ports = [
+            {h: np.zeros((self.capacity, port.shape[1])) for h in port.terms}
+            for port in self._ports
+        ]
+        self._model: Realization | None = None
+        algebraic = count_algebraic(system)
+        self.extend(np.eye(n, algebraic, k=algebraic - n))
+
+    @property
+    def is_full(self) -> bool:
+        return self.size >= self.capacity
+
+    @property
+    def model(self) -> Realization:
+        """The projected system."""
+        if self._model is None:
+            k = self.size
+            E, *terms = self._small[:, :k, :k].copy()
+            B, C = (
+                DelayedMatrix(((h, m[:k].copy()) for h, m in small.items()), (k, port.shape[1]))
+                for small, port in zip(self._small_ports, self._ports, strict=True)
+            )
+            A = DelayedMatrix(zip(self.system.A.terms, terms, strict=True), (k, k))
+            self._model = Realization(A, B, C.T, self.system.D, E)
+        return self._model
+
+    def extend(self, vectors: Array) -> int:
+        """Add the real and imaginary parts of the columns; return how many were new."""
+        if np.iscomplexobj(vectors):
+            vectors = np.hstack([vectors.real, vectors.imag])
+        sizes = np.linalg.norm(vectors, axis=0)
+        new = np.ascontiguousarray(vectors.T[sizes > 0]) / sizes[sizes > 0, None]
+        old = self._rows[: self.size]
+        for threshold in (_NEW_DIRECTION, 0.1):  # twice is enough
+            new -= (new @ old.T) @ old
+            new = _orthonormal_rows(new, threshold)
+        new = new[: self.capacity - self.size]
+        start, stop = self.size, self.size + len(new)
+        self._rows[start:stop], self.size, self._model = new, stop, None
+        columns, basis = np.ascontiguousarray(new.T), self._rows[:stop]
+        for i, matrix in enumerate(self._matrices):
+            for side in (0, 1):
+                if side == 0 or not self._symmetric[i]:
+                    image = (matrix.T if side else matrix) @ columns
+                    small, sketched = basis @ image, self._sketch @ image
+                (self._small[i].T if side else self._small[i])[:stop, start:stop] = small
+                self._sketched[side, i, :, start:stop] = sketched
+        for port, small_port in zip(self._ports, self._small_ports, strict=True):
+            for delay, matrix in port.terms.items():
+                small_port[delay][start:stop] = new @ matrix
+        return len(new)
+
+    def residuals(self, points: Array) -> Residuals:
+        """Measure the full-size residuals at many points, at a cost independent of n."""
+        model, norms = self.model, []
+        weights = self._weights(points)
+        for side, port in enumerate((model.B, model.C.T)):
+            solutions = self._solve(points, port, side) if port.shape[1] else port.at(points)
+            residual = self._sketched_ports[side].at(points)
+            for weight, sketched in zip(weights.T, self._sketched[side], strict=True):
+                residual = residual - weight[:, None, None] * (sketched[:, : self.size] @ solutions)
+            norms += [np.linalg.norm(part, axis=(1, 2)) for part in (residual, solutions)]
+        return Residuals(norms[0], norms[2], norms[1], norms[3])
+
+    def improve(self, s: complex, exactly: bool = False) -> int:
+        """Add what the solutions at `s` lack: all of it if `exactly`, at one factorisation."""
+        point = np.array([s if s.imag else s.real])
+        slow = self.preconditioners.slow
+        factors = factorise_near(self.system, s, slow) if exactly else self.preconditioners.near(s)
+        corrections = []
+        for side, small in enumerate((self.model.B, self.model.C.T)):
+            residual = self._ports[side].at(point)[0]
+            if self.size and residual.size and not exactly:
+                residual = residual - self.apply(point[0], self._solve(point, small, side)[0], side)
+                residual = _leading_columns(residual)
+            corrections.append(factors.solve(residual, transpose=bool(side)))
+        return self.extend(np.hstack(corrections))
+
+    def lift(self, coordinates: Array) -> Array:
+        """Return the full-size vectors with these coordinates."""
+        if np.iscomplexobj(coordinates):
+            parts = self.lift(np.hstack([coordinates.real, coordinates.imag]))
+            return parts[:, : coordinates.shape[1]] + 1j * parts[:, coordinates.shape[1] :]
+        return self._rows[: self.size].T @ coordinates
+
+    def apply(self, s: complex, coordinates: Array, side: int = 0) -> Array:
+        """Return Delta(s), or its transpose, times the lifted `coordinates`."""
+        vectors = self.lift(coordinates)
+        terms = zip(self._weights(np.array([s]))[0], self._matrices, strict=True)
+        return np.sum([w * ((m.T if side else m) @ vectors) for w, m in terms], axis=0)
+
+    def _weights(self, points: Array) -> Array:
+        delays = list(self.system.A.terms)
+        return np.column_stack([points, -np.exp(-np.multiply.outer(points, delays))])
+
+    def _solve(self, points: Array, port: DelayedMatrix, side: int) -> Array:
+        solutions = []
+        for batch in np.array_split(points, 1 + len(points) * self.size**2 // 1_000_000):
+            delta = self.model.characteristic_at(batch)
+            delta = delta.transpose(0, 2, 1) if side else delta
+            try:
+                solutions.append(np.linalg.solve(delta, port.at(batch)))
+            except np.linalg.LinAlgError:
+                solutions.append(np.linalg.pinv(delta) @ port.at(batch))
+        return np.concatenate(solutions)
+
+
+def _orthonormal_rows(rows: Array, threshold: float) -> Array:
+    """Orthonormalise a few long rows, dropping what is shorter than `threshold`."""
+    kept = 0
+    for row in rows:
+        for _ in range(2):
+            row = row - (rows[:kept] @ row) @ rows[:kept]
+        if (size := np.linalg.norm(row)) > threshold:
+            rows[kept], kept = row / size, kept + 1
+    return rows[:kept]
+
+
+def _leading_columns(residual: Array) -> Array:
+    """Return real columns that span the larger part of a residual; the rest can wait."""
+    if np.iscomplexobj(residual):
+        residual = np.hstack([residual.real, residual.imag])
+    squares, directions = np.linalg.eigh(residual.T @ residual)
+    return residual @ directions[:, squares > 1e-3 * squares[-1]]

@@ -1,0 +1,68 @@
+"""First guesses of roots, from Chebyshev collocation of the delayed signals."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg.matrices import EPS, Array, norm_bound
+from .._model.realization import Realization
+from .infinity import state_ranges
+
+#: One collocation serves a window of this half-height in Im s * delay; taller regions are tiled.
+WINDOW = 24.0
+#: Collocation is tried only up to this matrix size.
+_MAX_SIZE = 2500
+
+
+def collocation_roots(block: Realization, centre: complex, radius: float) -> Array:
+    """Return guesses of the roots of a dense normal form; the good ones are within `radius`."""
+    longest = max(block.A.delays)
+    # exp(s t) on [-h, 0] needs |s| h / 2 Chebyshev terms before they start to decay.
+    order = int(np.ceil(0.62 * min(radius * longest, 2 * WINDOW))) + 7
+    centre = centre if centre.imag else centre.real
+    terms = {h: m * np.exp(-centre * h) for h, m in block.A.delayed_terms.items()}
+    tap = block.cached(_delayed_signals)
+    n, count = block.nstates, len(tap)
+    if n + count * order > _MAX_SIZE:
+        return np.empty(0, dtype=complex)
+    # The history of the delayed signals, as a Chebyshev series at the nodes; node 0 is "now".
+    nodes = np.cos(np.pi * np.arange(order + 1) / order)
+    to_series = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, order))
+    slopes = np.polynomial.chebyshev.chebval(nodes, np.polynomial.chebyshev.chebder(to_series)).T
+    spread = scipy.linalg.block_diag(tap, np.eye(count * order))
+    transport = np.kron(slopes[1:] * 2 / longest, np.eye(count)) @ spread
+    present = np.zeros((n, transport.shape[1]), dtype=type(centre))
+    present[:, :n] = block.A.instantaneous - centre * block.E
+    for delay, matrix in terms.items():
+        weights = np.polynomial.chebyshev.chebvander(1 - 2 * delay / longest, order) @ to_series
+        present += np.kron(weights, matrix @ tap.T) @ spread
+    generator = np.vstack([present, transport])
+    x, v = state_ranges(block)
+    if x.stop < n:
+        algebraic = np.arange(n)[v]
+        rest = np.setdiff1d(np.arange(len(generator)), algebraic)
+        through = np.linalg.pinv(generator[np.ix_(algebraic, algebraic)]) @ generator[algebraic]
+        generator = (generator - generator[:, algebraic] @ through)[np.ix_(rest, rest)]
+    return np.linalg.eigvals(generator) + centre
+
+
+def slow_part(block: Realization, left: float) -> Realization:
+    """Project out the modes of A_0 so far left that the delayed terms cannot bring them back."""
+    if state_ranges(block)[0].stop < block.nstates:
+        return block
+    reach = sum(norm_bound(m) * np.exp(-left * h) for h, m in block.A.delayed_terms.items())
+    limit = left - 8 * reach
+    try:
+        _, basis, count = scipy.linalg.schur(block.A.instantaneous, sort=lambda x, y: x > limit)
+    except np.linalg.LinAlgError:
+        return block
+    slow = Realization.autonomous(basis[:, :count].T @ block.A @ basis[:, :count])
+    return slow if slow.A.delays else block
+
+
+def _delayed_signals(block: Realization) -> Array:
+    """Return orthonormal rows that span those of the delayed terms: only they need a history."""
+    rows = np.vstack([m / norm_bound(m) for m in block.A.delayed_terms.values()])
+    _, values, signals = np.linalg.svd(rows, full_matrices=False)
+    return signals[values > 100 * EPS * values[0]]

@@ -1,0 +1,97 @@
+"""The values that the factors exp(-i omega h) take together as omega runs to infinity."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._linalg.matrices import Array
+from .._model.delayed_matrix import SAME_DELAY
+
+#: Delays count as commensurate if they are multiples of one base by at most this.
+MAX_MULTIPLE = 500
+#: Starting points of a search over several independent phases.
+_SAMPLES = 2000
+
+
+@dataclass(frozen=True)
+class Torus:
+    """``delays = powers @ bases``, where the phases of the bases are independent."""
+
+    delays: Sequence[float]
+    powers: Array
+    bases: Array
+
+    @classmethod
+    def independent(cls, delays: Sequence[float]) -> Torus:
+        """Ignore relations between the delays, as any tiny change of them would."""
+        return cls(delays, np.eye(len(delays), dtype=int), np.array(delays))
+
+    @classmethod
+    def of(cls, delays: Sequence[float]) -> Torus:
+        """Find the rational ratios among the ascending `delays`, and those that are sums."""
+        bases: list[float] = []
+        powers = np.zeros((len(delays), len(delays)), dtype=int)
+        for k, delay in enumerate(delays):
+            pairs = itertools.combinations(range(k), 2)
+            parts = next(((i, j) for i, j in pairs if _same(delays[i] + delays[j], delay)), None)
+            if parts:
+                powers[k] = powers[parts[0]] + powers[parts[1]]
+                continue
+            for b, base in enumerate(bases):
+                ratio = Fraction(delay / base).limit_denominator(MAX_MULTIPLE)
+                if _same(float(ratio) * base, delay) and ratio.numerator <= MAX_MULTIPLE:
+                    powers[:, b] *= ratio.denominator
+                    powers[k, b], bases[b] = ratio.numerator, base / ratio.denominator
+                    break
+            else:
+                powers[k, len(bases)] = 1
+                bases.append(delay)
+        return cls(delays, powers[:, : len(bases)], np.array(bases))
+
+    def maximum(
+        self,
+        function: Callable[[dict[float, Array]], Array],
+        real_part: float = 0.0,
+        polish: bool = True,
+    ) -> float:
+        """Maximise a vectorised function of {h: exp(-s h)} over Re s = `real_part`."""
+        moduli = np.exp(-real_part * np.array(self.delays))
+
+        def at(phases: Array) -> Array:
+            factors = moduli * np.exp(1j * np.atleast_2d(phases) @ self.powers.T)
+            return function(dict(zip(self.delays, factors.T, strict=True)))
+
+        count, degree = len(self.bases), int(self.powers.max())
+        if count == 1:
+            starts = np.linspace(0, np.pi, 32 * degree + 1)[:, None]
+        else:
+            starts = np.random.default_rng(0).uniform(0, 2 * np.pi, (_SAMPLES, count))
+            starts[:64] = np.pi * np.round(starts[:64] / np.pi)  # real data often peaks at z = +-1
+        values = at(starts)
+        best = float(values.max())
+        if not 0 < best < np.inf:
+            return best
+        simplex = 0.1 / degree * np.vstack([np.zeros(count), np.eye(count)])
+        for start in starts[np.argsort(-values)[: 3 if polish else 1]]:
+            tolerance = 1e-11 if polish else 1e-2
+            options = {"xatol": np.inf, "fatol": tolerance, "initial_simplex": start + simplex}
+            scale = best
+            found = minimize(
+                lambda x, scale=scale: -at(x)[0] / scale,
+                start,
+                method="Nelder-Mead",
+                options=options,
+            )
+            best = max(best, -float(found.fun) * scale)
+        return best
+
+
+def _same(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=10 * SAME_DELAY)

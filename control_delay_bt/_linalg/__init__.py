@@ -1,0 +1,1 @@
+"""Factorisations, subspaces and computing resources. Knows nothing of systems."""

@@ -1,0 +1,152 @@
+"""LU factorisation of one dense or sparse matrix, for solves with it and with its transpose."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from .matrices import (
+    EPS,
+    SINGULAR_CONDITION,
+    Array,
+    Matrix,
+    gershgorin_right,
+    is_diagonal,
+    is_singular,
+    to_dense,
+)
+from .resources import current_resources
+
+#: A definite matrix must stay so when its diagonal shrinks by this share.
+_DEFINITE_MARGIN = 20 * EPS
+#: Up to this size a sparse matrix gets the dense, scaling-free test for singularity.
+_DENSE_CHECK = 500
+
+
+class Factorisation:
+    """The LU factors of a square matrix. Raises LinAlgError if it is exactly singular."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._complex = np.iscomplexobj(matrix)
+        self._factors = _sparse_lu(matrix) if sp.issparse(matrix) else _DenseLU(matrix)
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve ``M x = rhs``, or ``M^T x = rhs`` (never conjugated)."""
+        if np.iscomplexobj(rhs) and not self._complex:
+            return self.solve(rhs.real, transpose) + 1j * self.solve(rhs.imag, transpose)
+        rhs = np.asarray(rhs, dtype=complex if self._complex else float)
+        if rhs.size == 0:
+            return rhs
+        return self._factors.solve(rhs, "T" if transpose else "N")
+
+
+class _DenseLU:
+    """LAPACK's LU behind SuperLU's interface, without the checks that dominate at small sizes."""
+
+    def __init__(self, matrix: Array) -> None:
+        if matrix.size == 0:
+            return
+        getrf, self._getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+        self._lu, self._pivots, info = getrf(matrix)
+        if info > 0:
+            raise np.linalg.LinAlgError("The matrix is exactly singular.")
+
+    def solve(self, rhs: Array, trans: str) -> Array:
+        return self._getrs(self._lu, self._pivots, rhs, trans=int(trans == "T"))[0]
+
+
+def _sparse_lu(matrix: Matrix) -> Any:
+    matrix = sp.csc_array(matrix)
+    solver = current_resources().solver or superlu
+    try:
+        return solver(matrix)
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+        raise np.linalg.LinAlgError("The matrix is exactly singular.") from error
+
+
+def superlu(matrix: Matrix) -> Any:
+    """Factorise with SuperLU, in the ordering that suits the pattern."""
+    pattern = matrix.astype(bool)
+    symmetric = (pattern != pattern.T).nnz <= matrix.nnz // 2
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A" if symmetric else "COLAMD")
+
+
+def log_determinant(matrix: Matrix) -> tuple[complex, int]:
+    """Return log det of a sparse matrix (-inf if singular) and the size of its factors.
+
+    Always by SuperLU: a user's solver does not show its pivots.
+    """
+    try:
+        factors = superlu(sp.csc_array(matrix))
+    except RuntimeError:
+        return complex(-np.inf), matrix.nnz
+    swaps = sum(_transpositions(order) for order in (factors.perm_r, factors.perm_c))
+    pivots = np.log(factors.U.diagonal().astype(complex)).sum()
+    return complex(pivots + 1j * np.pi * (swaps % 2)), factors.nnz
+
+
+def _transpositions(order: Array) -> int:
+    size = len(order)
+    graph = sp.csr_array((np.ones(size), order, np.arange(size + 1)), shape=(size, size))
+    return size - connected_components(graph, connection="strong", return_labels=False)
+
+
+def is_positive_definite(matrix: Matrix) -> bool:
+    """Tell whether a symmetric sparse matrix is positive definite, by more than rounding."""
+    diagonal = matrix.diagonal()
+    if np.any(diagonal <= 0):
+        return False
+    matrix = sp.csc_array(matrix - sp.diags_array(_DEFINITE_MARGIN * diagonal))
+    if np.all(gershgorin_right(-matrix) < 0):
+        return True
+    if np.count_nonzero(matrix.data > 0) == len(diagonal):
+        # No positive entry off the diagonal: definite exactly if M x = 1 has a positive solution.
+        try:
+            return bool(np.all(Factorisation(matrix).solve(diagonal) > 0))
+        except np.linalg.LinAlgError:
+            return False
+    try:
+        options = {"SymmetricMode": True}
+        factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    except RuntimeError:
+        return False
+    return np.array_equal(factors.perm_r, factors.perm_c) and bool(np.all(factors.U.diagonal() > 0))
+
+
+def inverse_norm(matrix: Matrix) -> float:
+    """Return a generous estimate of the 2-norm of the inverse."""
+    if is_diagonal(matrix):
+        return float(1 / np.abs(matrix.diagonal()).min(initial=np.inf))
+    factors = Factorisation(matrix)
+    vector = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    for _ in range(8):
+        vector = factors.solve(factors.solve(vector / np.linalg.norm(vector)), transpose=True)
+    # After 16 solves the power method is within a factor n^(1/32) or so of the norm.
+    return 2 * float(np.sqrt(np.linalg.norm(vector)))
+
+
+def is_singular_matrix(matrix: Matrix) -> bool:
+    """Tell whether a dense or sparse matrix is singular to working precision."""
+    if is_diagonal(matrix):
+        return not np.all(matrix.diagonal())
+    if not sp.issparse(matrix) or matrix.shape[0] <= _DENSE_CHECK:
+        return is_singular(to_dense(matrix))
+    rows = abs(matrix).sum(axis=1)
+    if np.all(2 * np.abs(matrix.diagonal()) > (1 + 1 / SINGULAR_CONDITION) * rows):
+        return False  # diagonal dominance spares the factorisation
+    try:
+        factors = Factorisation(matrix)
+        # Inverse iteration on the row-scaled matrix: its growth is the condition number.
+        vector = np.random.default_rng(0).standard_normal(len(rows))
+        for _ in range(2):
+            vector = factors.solve(rows * vector / np.abs(vector).max())
+    except np.linalg.LinAlgError:
+        return True
+    return not np.abs(vector).max() < 1 / (10 * EPS)

@@ -1,0 +1,131 @@
+"""Operations that treat dense and sparse matrices alike."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+#: A 2-D NumPy array or a SciPy sparse array.
+Matrix: TypeAlias = Any
+
+EPS = float(np.finfo(float).eps)
+#: Most entries of a dense copy of a sparse matrix (2 GB of doubles).
+MAX_DENSE_ENTRIES = 250_000_000
+#: Beyond this scaling-free condition number, no digit of a solution can be trusted.
+SINGULAR_CONDITION = 1e13
+
+
+def to_dense(matrix: Matrix) -> Array:
+    """Return `matrix` as a NumPy array, without a copy if it is one."""
+    if not sp.issparse(matrix):
+        return np.asarray(matrix)
+    rows, columns = matrix.shape
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"A dense {rows} x {columns} matrix is above the limit of {MAX_DENSE_ENTRIES:,} "
+            "entries. Use fewer inputs and outputs, or reduce the model with balred_delay first."
+        )
+    return matrix.toarray()
+
+
+def identity(size: int, sparse: bool = False) -> Matrix:
+    """Return the identity matrix."""
+    return sp.eye_array(size, format="csc") if sparse else np.eye(size)
+
+
+def count_nonzero(matrix: Matrix) -> int:
+    """Return the number of nonzero entries."""
+    return int(matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix))
+
+
+def nonzeros_along(matrix: Matrix, axis: int) -> Array:
+    """Return the number of nonzero entries in each column (axis 0) or row (axis 1)."""
+    return np.asarray((matrix != 0).sum(axis=axis)).ravel()
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    """Tell whether all nonzero entries are on the diagonal."""
+    return count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
+
+
+def is_identity(matrix: Matrix) -> bool:
+    """Tell whether a square matrix is exactly the identity."""
+    return bool(np.all(matrix.diagonal() == 1)) and is_diagonal(matrix)
+
+
+def one_norm(matrix: Matrix) -> float:
+    """Return the largest absolute column sum."""
+    return float(np.max(np.asarray(abs(matrix).sum(axis=0)), initial=0.0))
+
+
+def largest_gain(values: Array) -> Array:
+    """Return the largest singular value of each matrix in a stack of shape (k, p, m)."""
+    if values.shape[1] > values.shape[2]:
+        values = values.transpose(0, 2, 1)
+    squares = (values.real**2 + values.imag**2).sum(axis=2)
+    if values.shape[1] <= 1:
+        return np.sqrt(squares.sum(axis=1))
+    if values.shape[1] == 2:
+        # The closed form for a 2 x 2 Gram matrix is ten times faster than LAPACK on a stack.
+        cross = np.abs((values[:, 0] * values[:, 1].conj()).sum(axis=1))
+        half_gap = (squares[:, 0] - squares[:, 1]) / 2
+        return np.sqrt(squares.mean(axis=1) + np.hypot(half_gap, cross))
+    return np.linalg.svd(values, compute_uv=False)[:, 0]
+
+
+def is_singular(matrix: Array) -> bool:
+    """Tell whether a dense matrix is singular to working precision, however it is scaled.
+
+    The spectral radius of ``|M^-1| |M|`` is the least condition number that scaling the rows
+    and columns can reach (Bauer), so units cannot change the verdict.
+    """
+    if matrix.size == 0:
+        return False
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return True
+    with np.errstate(all="ignore"):
+        condition = perron_root(np.abs(inverse) @ np.abs(matrix))
+    return not condition < SINGULAR_CONDITION
+
+
+def perron_root(matrix: Matrix, steps: int = 16) -> float:
+    """Estimate the spectral radius of a nonnegative matrix by the power method."""
+    vector, growth = np.ones(matrix.shape[0]), []
+    for _ in range(2 * steps):
+        vector = matrix @ vector
+        size = float(vector.max(initial=0.0))
+        if size == 0 or not np.isfinite(size):
+            return size
+        vector /= size
+        growth.append(size)
+    # The first half forgets the start; the mean over the second evens out periodic matrices.
+    return float(np.exp(np.mean(np.log(growth[steps:]))))
+
+
+def equilibrate(matrix: Array, sweeps: int = 12) -> tuple[Array, Array]:
+    """Return powers of two for rows and columns that bring their largest entries near one."""
+    magnitude = np.abs(matrix)
+    scales = [np.ones(matrix.shape[0]), np.ones(matrix.shape[1])]
+    for _ in range(sweeps):
+        scaled = scales[0][:, None] * magnitude * scales[1]
+        for scale, axis in zip(scales, (1, 0), strict=True):
+            largest = scaled.max(axis=axis, initial=0.0)
+            scale /= np.sqrt(np.where(largest > 0, largest, 1.0))
+    return np.exp2(np.round(np.log2(scales[0]))), np.exp2(np.round(np.log2(scales[1])))
+
+
+def norm_bound(matrix: Matrix) -> float:
+    """Return a cheap upper bound on the 2-norm."""
+    return float(np.sqrt(one_norm(matrix)) * np.sqrt(one_norm(matrix.T)))
+
+
+def gershgorin_right(matrix: Matrix) -> Array:
+    """Return the right end of each row's Gershgorin disc."""
+    diagonal = matrix.diagonal()
+    return np.asarray(abs(matrix).sum(axis=1)).ravel() - np.abs(diagonal) + diagonal

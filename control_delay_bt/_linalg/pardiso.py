@@ -1,0 +1,84 @@
+"""Intel MKL Pardiso as a sparse solver, through the optional pypardiso package."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .matrices import Array, Matrix
+
+#: Pardiso perturbs tiny pivots instead of failing; a residual above this share gives that away.
+_MAX_RESIDUAL = 1e-8
+_import_lock = threading.Lock()
+
+
+def pardiso_solver(matrix: Matrix) -> Any:
+    """Factorise a sparse matrix with Intel MKL Pardiso. Pass this function as `solver`.
+
+    It needs the extra ``pardiso``, which exists for x86-64 Linux and Windows.
+
+    Parameters
+    ----------
+    matrix : sparse matrix
+        Square, real or complex.
+
+    Returns
+    -------
+    object
+        With the method ``solve(rhs, trans='N')``; ``trans='T'`` solves with the transpose.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> plant = cd.DelayStateSpace({0: -2, 1: 0.5}, 1, 1)
+    >>> cd.is_stable(plant, solver=cd.pardiso_solver)
+    True
+    """
+    return _Pardiso(matrix)
+
+
+class _Pardiso:
+    """pypardiso is real, so a complex matrix goes in as a real one of twice the size."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        try:
+            with _import_lock:
+                from pypardiso import PyPardisoSolver
+        except ImportError as error:
+            raise ImportError(
+                "pardiso_solver needs pypardiso. Install the extra, with pip install '.[pardiso]' "
+                "in the project's folder, or leave solver at its default."
+            ) from error
+        self._complex = np.iscomplexobj(matrix)
+        if self._complex:
+            turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+            matrix = sp.kron(matrix.real, np.eye(2), "csr") + sp.kron(matrix.imag, turn, "csr")
+        self._matrix = sp.csr_matrix(matrix)
+        self._matrix.sort_indices()
+        if not np.diff(self._matrix.indptr).all():
+            raise np.linalg.LinAlgError("The matrix is exactly singular.")
+        self._solver = PyPardisoSolver(size_limit_storage=np.inf)
+        weakref.finalize(self, self._solver.free_memory, everything=True)
+        self._solver.factorize(self._matrix)
+
+    def solve(self, rhs: Array, trans: str = "N") -> Array:
+        if not self._complex:
+            return self._solve_real(rhs, trans == "T")
+        # The real form transposes to that of the conjugate transpose.
+        sign = -1 if trans == "T" else 1
+        pairs = np.stack([rhs.real, sign * rhs.imag], axis=1).reshape(2 * len(rhs), -1)
+        pairs = self._solve_real(pairs, trans == "T")
+        return (pairs[0::2] + sign * 1j * pairs[1::2]).reshape(rhs.shape)
+
+    def _solve_real(self, rhs: Array, transpose: bool) -> Array:
+        # To pypardiso, the CSC matrix on the same arrays means "solve with the transpose".
+        matrix = self._matrix.T if transpose else self._matrix
+        solution = self._solver.solve(matrix, np.asfortranarray(rhs)).reshape(rhs.shape)
+        size = np.linalg.norm(abs(matrix) @ np.abs(solution) + np.abs(rhs))
+        if not np.linalg.norm(matrix @ solution - rhs) <= _MAX_RESIDUAL * size:
+            raise np.linalg.LinAlgError("The matrix is too near to singular for Pardiso.")
+        return solution

@@ -1,0 +1,29 @@
+"""Progress bars for long work."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from .resources import current_resources
+
+#: Seconds of work before a bar appears unasked.
+_PATIENCE = 2.0
+
+
+@contextmanager
+def progress_bar(
+    description: str, unit: str, total: int | None = None
+) -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances a bar by some steps, if the caller's setting shows one."""
+    asked = current_resources().progress
+    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    if not (watched if asked is None else asked):
+        yield lambda steps: None
+        return
+    from tqdm.auto import tqdm
+
+    delay = 0 if asked else _PATIENCE
+    with tqdm(desc=description, unit=f" {unit}", total=total, delay=delay, leave=False) as bar:
+        yield bar.update

@@ -1,0 +1,1 @@
+"""Delayed matrices, the system class, its constructors and its algebra."""

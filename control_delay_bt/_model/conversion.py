@@ -1,0 +1,111 @@
+"""Realizations of python-control's systems, scalars and arrays."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._linalg.matrices import Array
+from .algebra import block_diagonal, gain, select, weighted
+from .delayed_matrix import DelayedMatrix
+from .minimal import minimal_part
+from .parsing import parse_matrix, parse_realization
+from .realization import Realization
+
+
+def from_plain(value: Any, name: str) -> Realization:
+    """Return the realization of a StateSpace, TransferFunction, number or array."""
+    if isinstance(value, ct.StateSpace | ct.TransferFunction):
+        if value.isdtime(strict=True):
+            raise ValueError(
+                f"{name} is a discrete-time system (dt = {value.dt}), but delay systems are "
+                "continuous-time. Use a continuous-time model, or reduce the delay system with "
+                "balred_delay and sample that."
+            )
+        if isinstance(value, ct.StateSpace):
+            return parse_realization(value.A, value.B, value.C, value.D)
+        return _from_transfer_function(value, name)
+    if isinstance(value, ct.InputOutputSystem):
+        raise TypeError(
+            f"{name} must be a DelayStateSpace, StateSpace or TransferFunction, "
+            f"not a {type(value).__name__}."
+        )
+    matrix = parse_matrix(value, name)
+    return gain(np.atleast_2d(matrix if isinstance(matrix, np.ndarray) else matrix.toarray()))
+
+
+def with_entry_delays(system: Realization, delays: Array) -> Realization:
+    """Delay each entry of the transfer matrix, with as few extra states as possible."""
+    (p, m), by_output = delays.shape, delays.min(axis=1)
+    if np.all(delays == delays[0]):
+        return weighted(np.eye(p), system, diagonal_delay(delays[0]))
+    if np.all(delays.T == by_output):
+        return weighted(diagonal_delay(by_output), system, np.eye(m))
+    options = [_by_columns(system, delays), _by_columns(system.T, delays.T).T]
+    rest = delays - by_output[:, None]
+    if np.allclose(rest, rest[0], rtol=0, atol=1e-14 * delays.max()):
+        options.append(weighted(diagonal_delay(by_output), system, diagonal_delay(rest[0])))
+    return min(options, key=lambda option: option.nstates)
+
+
+def diagonal_delay(delays: Array) -> DelayedMatrix:
+    """Return diag(exp(-s delays))."""
+    terms = [(delay, np.diag(1.0 * (delays == delay))) for delay in np.unique(delays)]
+    return DelayedMatrix(terms, (len(delays), len(delays)))
+
+
+def _by_columns(system: Realization, delays: Array) -> Realization:
+    p, m = system.D.shape
+    columns = [
+        weighted(diagonal_delay(delays[:, j]), select(system, range(p), [j]), np.eye(1))
+        for j in range(m)
+    ]
+    whole = block_diagonal([minimal_part(column) for column in columns])
+    return minimal_part(weighted(np.tile(np.eye(p), m), whole, np.eye(m)))
+
+
+def _from_transfer_function(value: ct.TransferFunction, name: str) -> Realization:
+    p, m = value.noutputs, value.ninputs
+    entries = [
+        _companion(*(parse_matrix(part[i][j], name) for part in (value.num_list, value.den_list)))
+        for i in range(p)
+        for j in range(m)
+    ]
+    if len(entries) == 1:
+        return entries[0]
+    gather, spread = np.kron(np.eye(p), np.ones(m)), np.tile(np.eye(m), p).T
+    # Entries that share an integrator must share its state, or no loop could stabilise it.
+    return minimal_part(weighted(gather, block_diagonal(entries), spread))
+
+
+def _companion(numerator: Array, denominator: Array) -> Realization:
+    """Realize numerator/denominator on the states (s/rate)^k w, where denominator(s) w = u."""
+    num, den = (np.trim_zeros(poly, "f")[::-1] for poly in (numerator, denominator))
+    if num.size == 0:
+        return gain(np.zeros((1, 1)))
+    rate = _typical_root(den) or _typical_root(num) or 1.0
+    num, den = (poly * rate ** np.arange(len(poly)) for poly in (num, den))
+    num, den = num / den[-1], den / den[-1]
+    if len(num) > len(den):
+        # Improper: the highest derivative is an algebraic state, and denominator(s) w = u stays.
+        n = len(num)
+        A, E = rate * np.eye(n, k=1), np.diag(1.0 * (np.arange(n) < n - 1))
+        A[-1, : len(den)] = -den
+        system = Realization.delay_free(A, np.eye(n)[:, -1:], num[None], np.zeros((1, 1)))
+        return replace(system, E=E)
+    n = len(den) - 1
+    num = np.pad(num, (0, n + 1 - len(num)))
+    A, B = rate * np.eye(n, k=1), np.zeros((n, 1))
+    A[n - 1 :], B[n - 1 :] = -rate * den[:-1], rate
+    return Realization.delay_free(A, B, (num[:-1] - num[-1] * den[:-1])[None], num[None, -1:])
+
+
+def _typical_root(ascending: Array) -> float:
+    """Return the power of two nearest the geometric mean of the nonzero roots, or 0 if none."""
+    coefficients = np.trim_zeros(ascending)
+    if len(coefficients) < 2:
+        return 0.0
+    return 2.0 ** round(np.log2(abs(coefficients[0] / coefficients[-1])) / (len(coefficients) - 1))

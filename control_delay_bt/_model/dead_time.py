@@ -1,0 +1,159 @@
+"""Moves delays through a realization without changing its transfer function."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._linalg.matrices import Array, is_identity
+from .delayed_matrix import SAME_DELAY, DelayedMatrix, distinct_delays
+from .realization import LARGE_STATES, Realization
+
+
+def split_dead_time(system: Realization) -> tuple[float, Realization]:
+    """Return the least delay T on any path from an input to an output, and G(s) exp(s T).
+
+    T is infinite if there is no path.
+    """
+    arrival = _arrival_times(system)
+    paths = [*system.D.terms]
+    paths += [h + arrival[C.any(axis=0)].min() for h, C in system.C.terms.items()]
+    dead_time = float(min(paths, default=np.inf))
+    if dead_time in (0, np.inf):
+        return dead_time, system
+    # Each state runs on a clock that starts when the input first reaches it.
+    clock = np.minimum(arrival, dead_time)
+    inputs, outputs = np.zeros(system.ninputs), np.full(system.noutputs, dead_time)
+    return dead_time, Realization(
+        _retimed(system.A, clock, clock),
+        _retimed(system.B, clock, inputs),
+        _retimed(system.C, outputs, clock),
+        _retimed(system.D, outputs, inputs),
+        system.E,
+    )
+
+
+def without_port_delays(system: Realization) -> Realization:
+    """Return the system less its dead time, and the delay of each input and output.
+
+    That changes no singular value of G(i omega), and spares a search their ripple.
+    """
+    if system.B.delays or system.C.delays or system.D.delays:
+        system = _without_input_delays(_without_input_delays(system).T).T
+    return split_dead_time(system)[1]
+
+
+def _without_input_delays(system: Realization) -> Realization:
+    ports = DelayedMatrix.block([[system.B], [system.D]])
+    first = np.zeros(system.ninputs)
+    for delay, matrix in reversed(ports.terms.items()):
+        first[matrix.any(axis=0)] = delay
+    ports, n = _retimed(ports, np.zeros(ports.shape[0]), -first), system.nstates
+    return replace(system, B=ports[:n, :], D=ports[n:, :])
+
+
+def longest_delay(system: Realization) -> float:
+    """Return the most delay on a path from an input to an output that goes round a loop once.
+
+    It sets the period, 2 pi over it, of the fastest ripple that matters in G(i omega).
+    """
+    through = 0.0
+    if system.A.delays:
+        links = sp.csr_array(system.A.magnitude() + abs(system.E))
+        count, group = connected_components(links, connection="strong")
+        edges = [(h, *(group[i] for i in m.nonzero())) for h, m in system.A.terms.items()]
+        looped = [h for h, rows, columns in edges if np.any(rows == columns)]
+        edges = [(h, r[r != c], c[r != c]) for h, r, c in edges]
+        through = -_relaxed(np.zeros(count), [(-h, r, c) for h, r, c in edges]).min()
+        through += min(sum(looped), 3 * max(looped, default=0.0))
+    ends = max(system.B.terms, default=0.0) + max(system.C.terms, default=0.0)
+    return max(through + ends, *system.D.terms, 0.0)
+
+
+def delays_at_outputs(system: Realization) -> Realization:
+    """Return a realization in which every delay that is on no loop sits in C or D.
+
+    It has one copy of the states for each total delay on the way to them, so it is far from
+    minimal; the system comes back unchanged if that would be too many.
+    """
+    n = system.nstates
+    if n == 0 or system.sparse or not is_identity(system.E):
+        return system
+    _, loop = connected_components(sp.csr_array(system.A.magnitude()), connection="strong")
+    inner = system.A.map(lambda matrix: matrix * (loop[:, None] == loop))
+    onward = system.A - inner
+    reached, lags = system.B.map(np.abs), list(system.B.terms)
+    for _ in range(n):
+        reached = (system.B.map(np.abs) + _pattern_of(inner, onward) @ reached).map(np.sign)
+        lags = list(reached.terms)
+        if len(lags) * n > LARGE_STATES:
+            return system
+    if not lags:
+        return system
+    nothing = DelayedMatrix.zeros(n, n)
+
+    def link(later: float, earlier: float) -> DelayedMatrix:
+        steps = [m for h, m in onward.terms.items() if _same(earlier + h, later)]
+        step = DelayedMatrix.constant(steps[0]) if steps else nothing
+        return step + inner if later == earlier else step
+
+    def entry(lag: float) -> DelayedMatrix:
+        terms = [(0.0, matrix) for h, matrix in system.B.terms.items() if _same(h, lag)]
+        return DelayedMatrix(terms, system.B.shape)
+
+    return replace(
+        system,
+        A=DelayedMatrix.block([[link(later, earlier) for earlier in lags] for later in lags]),
+        B=DelayedMatrix.block([[entry(lag)] for lag in lags]),
+        C=DelayedMatrix.block([[system.C.delayed(lag) for lag in lags]]),
+        E=None,
+    )
+
+
+def _pattern_of(inner: DelayedMatrix, onward: DelayedMatrix) -> DelayedMatrix:
+    """Return the links between states, where those on a loop count as taking no time."""
+    return DelayedMatrix.constant(inner.magnitude()) + onward.map(np.abs)
+
+
+def _same(first: float, second: float) -> bool:
+    return len(distinct_delays([first, second])) == 1
+
+
+def _arrival_times(system: Realization) -> Array:
+    """Return the least delay from an input to each state (Bellman-Ford)."""
+    arrival = np.full(system.nstates, np.inf)
+    for delay, B in reversed(system.B.terms.items()):
+        arrival[B.any(axis=1)] = delay
+    undelayed = sp.csr_array(abs(system.E) + abs(system.E.T) + abs(system.A.instantaneous))
+    count, group = connected_components(undelayed, connection="strong")
+    times = np.full(count, np.inf)
+    np.minimum.at(times, group, arrival)
+    edges = [(h, *(group[i] for i in m.nonzero())) for h, m in system.A.terms.items()]
+    return _relaxed(times, edges)[group]
+
+
+def _relaxed(times: Array, edges: list[tuple[Any, ...]]) -> Array:
+    """Lower `times` along (delay, targets, sources) edges until nothing changes."""
+    while True:
+        before = times.copy()
+        for delay, targets, sources in edges:
+            np.minimum.at(times, targets, times[sources] + delay)
+        if np.array_equal(before, times):
+            return times
+
+
+def _retimed(matrix: DelayedMatrix, row_clock: Array, column_clock: Array) -> DelayedMatrix:
+    terms = []
+    for delay, term in matrix.terms.items():
+        entries = sp.coo_array(term)
+        start = delay + column_clock[entries.col]
+        delays = start - row_clock[entries.row]
+        delays[delays <= SAME_DELAY * np.maximum(delay, start)] = 0
+        for new in np.unique(delays):
+            data = entries.data * (delays == new)
+            terms.append((new, sp.coo_array((data, (entries.row, entries.col)), matrix.shape)))
+    return DelayedMatrix(terms, matrix.shape, matrix.sparse)

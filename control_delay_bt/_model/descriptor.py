@@ -1,0 +1,184 @@
+"""Differential and algebraic states told apart, and the well-scaled forms that analysis uses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, structural_rank
+
+from .._linalg.factorisation import is_singular_matrix
+from .._linalg.matrices import (
+    EPS,
+    Matrix,
+    equilibrate,
+    identity,
+    is_identity,
+    is_singular,
+    nonzeros_along,
+    one_norm,
+    to_dense,
+)
+from .delayed_matrix import DelayedMatrix
+from .elimination import eliminate
+from .realization import Realization
+from .scaling import balanced
+
+#: A sparse E whose null space is not made of zero rows and columns is made dense up to this size.
+MAX_DENSE_DESCRIPTOR = 3000
+#: Singular values of an equilibrated E below this, per state, are rounding.
+_RANK_TOLERANCE = 100 * EPS
+
+_IMPROPER = (
+    "The system is improper, or a descriptor system of index above 1 or of advanced type: it "
+    "differentiates its signals. Multiply it by a system that rolls off, such as the plant or "
+    "a filter 1/(T*s + 1), or rewrite E and A with index 1."
+)
+
+
+class ImproperSystemError(ValueError):
+    """The system can be evaluated and combined with others, but not analysed."""
+
+
+@dataclass(frozen=True)
+class SemiExplicit:
+    """A system with E = diag(E11, 0), where E11 is nonsingular and of size `ndifferential`.
+
+    The original states are ``x = to_original @ z``.
+    """
+
+    system: Realization
+    ndifferential: int
+    to_original: Matrix
+
+    @property
+    def nalgebraic(self) -> int:
+        return self.system.nstates - self.ndifferential
+
+
+def semi_explicit(system: Realization) -> SemiExplicit:
+    """Return the system in semi-explicit form, or raise ImproperSystemError above index 1.
+
+    The result is sparse only for a large sparse system. A dense result is balanced and has
+    E11 = I and A22 = -I + (delayed terms), so that the algebraic states are explicit.
+    """
+    return system.cached(_semi_explicit)
+
+
+def normal_form(system: Realization) -> Realization:
+    """Return a system with the same transfer function and roots, in the best form for analysis.
+
+    It is `semi_explicit` with every algebraic state eliminated that can be. A dense result
+    has E = I unless the system is neutral; a sparse one keeps states that would fill it in.
+    """
+    return system.cached(_normal_form)
+
+
+def count_algebraic(normal: Realization) -> int:
+    """Return how many of the last states of a semi-explicit or normal form are algebraic."""
+    return int(np.sum(nonzeros_along(normal.E, 1) == 0))
+
+
+def is_neutral(system: Realization) -> bool:
+    """Tell whether a delay lies on a loop of algebraic equations."""
+    normal = normal_form(system)
+    algebraic = slice(normal.nstates - count_algebraic(normal), None)
+    A22 = normal.A[algebraic, algebraic]
+    if not A22.delays:
+        return False
+    if A22.sparse:
+        return True
+    _, loop = connected_components(sp.csr_array(A22.magnitude()), connection="strong")
+    entries = (np.nonzero(matrix) for matrix in A22.delayed_terms.values())
+    return any(np.any(loop[rows] == loop[columns]) for rows, columns in entries)
+
+
+def is_proper(system: Realization) -> bool:
+    """Tell whether the system has index at most 1."""
+    return is_identity(system.E) or _has_index_one(split_states(system))
+
+
+def split_states(system: Realization) -> SemiExplicit:
+    """Put the differential states first, for a system of any index."""
+    E, n = system.E, system.nstates
+    rows, columns = nonzeros_along(E, 1) > 0, nonzeros_along(E, 0) > 0
+    if rows.sum() == columns.sum() and not is_singular_matrix(E[:, columns][rows, :]):
+        eye = identity(n, system.sparse)
+        if rows.all():
+            return SemiExplicit(system, n, eye)
+        left, right = (eye[:, np.argsort(~used, kind="stable")] for used in (rows, columns))
+        return SemiExplicit(system.transformed(left.T, right), int(rows.sum()), right)
+    if system.sparse and n > MAX_DENSE_DESCRIPTOR:
+        raise ValueError(
+            f"E is singular, sparse and above {MAX_DENSE_DESCRIPTOR} states. Write it with a zero "
+            "row for each algebraic equation and a zero column for each algebraic state."
+        )
+    return _split_by_svd(system.dense())
+
+
+def require_regular(system: Realization, what: str) -> None:
+    """Raise unless the present state follows from the past: det(s E - A_0) must not vanish."""
+    if is_identity(system.E):
+        return
+    E, A0 = system.E, system.A.instantaneous
+    if system.is_large and system.sparse:
+        regular = structural_rank(sp.csr_array(abs(E) + abs(A0))) == system.nstates
+    else:
+        rate = (one_norm(A0) or 1.0) / (one_norm(E) or 1.0)
+        # An irregular pencil is singular everywhere, so any one regular point settles it.
+        points = rate * (0.6 + 0.8j) * np.array([1, 1e-4, 1e4, 1e-8, 1e8])
+        regular = not all(is_singular(to_dense(s * E - A0)) for s in points)
+    if not regular:
+        raise ValueError(what)
+
+
+def _split_by_svd(system: Realization) -> SemiExplicit:
+    row_scale, column_scale = equilibrate(system.E)
+    U, values, Vt = np.linalg.svd(row_scale[:, None] * system.E * column_scale)
+    tolerance = _RANK_TOLERANCE * system.nstates
+    rank = int(np.sum(values > tolerance * values[0]))
+    # Exact zeros in the null vectors keep exact zeros in the algebraic block.
+    U, Vt = (np.where(np.abs(M) < _RANK_TOLERANCE, 0.0, M) for M in (U, Vt))
+    left, right = U.T * row_scale, column_scale[:, None] * Vt.T
+    values[rank:] = 0
+    A, B, C = left @ system.A @ right, left @ system.B, system.C @ right
+    return SemiExplicit(Realization(A, B, C, system.D, np.diag(values)), rank, right)
+
+
+def _has_index_one(form: SemiExplicit) -> bool:
+    algebraic = slice(form.ndifferential, None)
+    return not is_singular_matrix(form.system.A[algebraic, algebraic].instantaneous)
+
+
+def _semi_explicit(system: Realization) -> SemiExplicit:
+    if not system.is_large:
+        system = system.dense()
+    form = split_states(system)
+    if not _has_index_one(form):
+        raise ImproperSystemError(_IMPROPER)
+    system, split = form.system, form.ndifferential
+    if not system.sparse and not is_identity(system.E):
+        A22 = system.A.instantaneous[split:, split:]
+        leading = scipy.linalg.block_diag(system.E[:split, :split], -A22)
+        scale = equilibrate(leading)[0][:, None]
+        inverse = np.linalg.solve(scale * leading, np.diagflat(scale))
+        A, B = inverse @ system.A, inverse @ system.B
+        A0 = A.instantaneous.copy()
+        A0[split:, split:] = -np.eye(form.nalgebraic)
+        A = DelayedMatrix([(0.0, A0), *A.delayed_terms.items()], A.shape)
+        system = replace(system, A=A, B=B, E=np.diag(1.0 * (np.arange(system.nstates) < split)))
+    system, scale = balanced(system)
+    units = sp.diags_array(scale, format="csc") if system.sparse else np.diag(scale)
+    return SemiExplicit(system, split, form.to_original @ units)
+
+
+def _normal_form(system: Realization) -> Realization:
+    form = semi_explicit(system)
+    normal = form.system
+    if form.nalgebraic:
+        algebraic = np.arange(form.ndifferential, normal.nstates)
+        normal = eliminate(normal, algebraic, diagonal_only=not normal.sparse)
+        normal = semi_explicit(normal).system
+    return normal

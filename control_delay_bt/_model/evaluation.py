@@ -1,0 +1,153 @@
+"""Exact values of the transfer function."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.factorisation import Factorisation, is_singular_matrix
+from .._linalg.matrices import EPS, Array, Matrix, one_norm, to_dense
+from .._linalg.resources import current_resources
+from .._linalg.sweep import sweep
+from .._linalg.threads import single_thread
+from .realization import Realization
+
+#: Up to this size, one batched dense solve beats a sparse factorisation per point.
+_BATCH_STATES = 60
+#: Entries of Delta held at once: the batch stays in the processor's cache.
+_BATCH_ENTRIES = 50_000
+#: Points on the circle whose mean gives the value at a characteristic root.
+_CIRCLE_POINTS = 24
+#: A principal part this small, beside the terms that make up G, is rounding.
+_REMOVABLE = 1e-12
+#: python-control's value at a pole.
+_INFINITE = complex(np.inf, np.nan)
+
+
+def evaluate(system: Realization, points: Array) -> Array:
+    """Return G at k complex points, with shape (k, outputs, inputs).
+
+    At a characteristic root, an entry is its limit if it has one, and ``inf + nan j`` otherwise.
+    """
+    points = np.asarray(points, dtype=complex)
+    if system.nstates == 0:
+        return system.D.at(points).astype(complex)
+    resources = current_resources()
+    if system.is_large or resources.executor or (resources.solver and system.sparse):
+        return np.array(sweep(_at_point, system, points)).reshape(len(points), *system.D.shape)
+    result = np.empty((len(points), *system.D.shape), dtype=complex)
+    batched = not system.sparse or system.nstates <= _BATCH_STATES
+    size = max(1, _BATCH_ENTRIES // system.nstates**2)
+    with single_thread():
+        for start in range(0, len(points), size):
+            batch = points[start : start + size]
+            values = _at_batch(system, batch) if batched else None
+            if values is None:
+                values = np.array([_at_point(system, point) for point in batch])
+            result[start : start + size] = values
+    return result
+
+
+def evaluate_with_slope(system: Realization, points: Array) -> tuple[Array, Array, Array]:
+    """Return G and dG/ds at points that are not roots, and how much of G the delays carry.
+
+    That last is sum_h |dG / d log z_h| with z_h = exp(-s h): to first order, the amplitude of the
+    ripple that the delays put on G.
+    """
+    if system.sparse:
+        parts = sweep(_sensitivities, system, points)
+    else:
+        size = max(1, _BATCH_ENTRIES // max(system.nstates, 1) ** 2)
+        parts = [_sensitivities(system, points[i : i + size]) for i in range(0, len(points), size)]
+    values, slopes, ripple = map(np.concatenate, zip(*parts, strict=True))
+    return values, slopes, ripple
+
+
+def _sensitivities(system: Realization, points: Array | complex) -> tuple[Array, Array, Array]:
+    s = np.atleast_1d(points)
+    B, C = system.B.at(s), system.C.at(s).transpose(0, 2, 1)
+    if system.sparse:
+        factors = Factorisation(system.characteristic(s[0]))
+        X, Y = factors.solve(B[0])[None], factors.solve(C[0], transpose=True)[None]
+    else:
+        delta = system.characteristic_at(s)
+        X, Y = np.linalg.solve(delta, B), np.linalg.solve(delta.transpose(0, 2, 1), C)
+    Y = Y.transpose(0, 2, 1)
+
+    def between(matrix: Matrix) -> Array:
+        return Y @ ((matrix @ X[0])[None] if system.sparse else matrix @ X)
+
+    terms = [
+        *((h, between(m)) for h, m in system.A.delayed_terms.items()),
+        *((h, Y @ m) for h, m in system.B.delayed_terms.items()),
+        *((h, m @ X) for h, m in system.C.delayed_terms.items()),
+        *((h, m[None]) for h, m in system.D.delayed_terms.items()),
+    ]
+    slopes, ripple = -between(system.E), np.zeros(len(s))
+    for delay, term in terms:
+        term = term * np.exp(-delay * s)[:, None, None]
+        slopes, ripple = slopes - delay * term, ripple + np.linalg.norm(term, axis=(1, 2))
+    return Y @ B + system.D.at(s), slopes, ripple
+
+
+def _has_root_at_zero(system: Realization) -> bool:
+    """Tell whether s = 0 is a root: rounding hides integrators, and users do ask for s = 0."""
+    return is_singular_matrix(system.characteristic(0.0))
+
+
+def _at_batch(system: Realization, points: Array) -> Array | None:
+    """Return G at all the points, or None if one of them is a root."""
+    if np.any(points == 0) and system.cached(_has_root_at_zero):
+        return None
+    try:
+        states = np.linalg.solve(system.characteristic_at(points), system.B.at(points))
+    except np.linalg.LinAlgError:
+        return None
+    return system.C.at(points) @ states + system.D.at(points)
+
+
+def _at_point(system: Realization, s: complex) -> Array:
+    if s == 0 and system.cached(_has_root_at_zero):
+        return _limit(system, s)
+    try:
+        C, states, D = _parts(system, s)
+    except np.linalg.LinAlgError:
+        return _limit(system, s)
+    return (C @ states + D).astype(complex)
+
+
+def _parts(system: Realization, s: complex) -> tuple[Array, Array, Array]:
+    """Return C(s), Delta(s)^-1 B(s) and D(s), in real arithmetic if `s` is real."""
+    point = np.array([s if s.imag else s.real])
+    B, C, D = (part.at(point)[0] for part in (system.B, system.C, system.D))
+    return C, Factorisation(system.characteristic(point[0])).solve(B), D
+
+
+def _limit(system: Realization, root: complex) -> Array:
+    """Return G at a root, from its Laurent series on circles that shrink onto the root."""
+    rate = one_norm(system.A.magnitude()) / (one_norm(system.E) or 1.0)
+    result = np.full(system.D.shape, _INFINITE)
+    circle = np.exp(2j * np.pi * (np.arange(_CIRCLE_POINTS) + 0.5) / _CIRCLE_POINTS)
+    for radius in _radii(system, root, rate):
+        parts = [_parts(system, s) for s in root + radius * circle]
+        values = np.array([C @ states + D for C, states, D in parts])
+        size = np.max([abs(C) @ abs(states) + abs(D) for C, states, D in parts], axis=0)
+        powers = np.power.outer(circle, np.arange(1, _CIRCLE_POINTS // 3)).T
+        principal = np.abs(np.tensordot(powers, values, 1)).max(axis=0) / _CIRCLE_POINTS
+        noise = min(_REMOVABLE + 10 * EPS * rate / radius, np.sqrt(_REMOVABLE))
+        removable = np.isinf(result) & (principal <= noise * size)
+        mean = values.mean(axis=0)
+        result[removable] = (mean if root.imag else mean.real)[removable]
+        if np.isfinite(result).all():
+            break
+    return result
+
+
+def _radii(system: Realization, root: complex, rate: float) -> Array:
+    """Return radii of which one should keep the other roots well outside."""
+    reach = min([1 / delay for delay in system.delays] + [rate or np.inf])
+    reach = reach if np.isfinite(reach) else 1.0
+    if system.is_large:
+        return reach * 0.1 ** np.arange(1, 8, 2)
+    values = np.linalg.svd(to_dense(system.characteristic(root)), compute_uv=False)
+    regular = values[values > 1e3 * EPS * values[0]] / (one_norm(system.E) or 1.0)
+    return min(reach, regular.min(initial=np.inf)) * 0.1 ** np.arange(1, 5)

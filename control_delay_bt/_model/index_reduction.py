@@ -1,0 +1,112 @@
+"""Turns a descriptor system that hides a proper transfer function into one of index 1.
+
+Improper factors, such as an ideal PID, are carried as descriptor systems of higher index. Once
+a product rolls off, its differentiators are uncontrollable or unobservable at infinity, and
+differentiating one constraint at a time removes them without adding a root.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.factorisation import Factorisation
+from .._linalg.matrices import identity, nonzeros_along
+from .delayed_matrix import SAME_DELAY, DelayedMatrix, add_delays
+from .descriptor import count_algebraic, is_proper, split_states
+from .elimination import eliminate
+from .realization import Realization
+
+#: Most terms in the quotient of two delay polynomials.
+_MAX_QUOTIENT_TERMS = 100
+
+
+def reduce_index(system: Realization) -> Realization:
+    """Return the same transfer function with index at most 1, or as near to that as it gets."""
+    if is_proper(system):
+        return system
+    while True:
+        form = split_states(system)
+        system = eliminate(form.system, np.arange(form.ndifferential, system.nstates))
+        if is_proper(system):
+            return system
+        if (primal := _differentiate_constraint(system)) is not None:
+            system = primal
+        elif (dual := _differentiate_constraint(system.T)) is not None:
+            system = dual.T
+        else:
+            return system
+
+
+def _differentiate_constraint(system: Realization) -> Realization | None:
+    """Trade one differential equation for the derivative of a constraint 0 = a(s) x."""
+    n = system.nstates
+    split = n - count_algebraic(system)
+    matrix, everything = system.system_matrix(), slice(None)
+    rows = [matrix[[i], everything].stored(False) for i in range(split, n)]
+    found = _expose_constraint(rows, split)
+    if found is None:
+        return None
+    rows[found] = rows[found].delayed(-min(rows[found].terms))
+    mass = Factorisation(system.E[:, :split][:split, :])
+    weights = rows[found][:, :split].map(lambda row: mass.solve(row.T, transpose=True).T)
+    state = _dependent_state(system, weights)
+    derivative = weights @ matrix[:split, everything]
+    blocks = [
+        matrix[:state, everything],
+        derivative,
+        matrix[state + 1 : split, everything],
+        *rows,
+        matrix[n:, everything],
+    ]
+    others = identity(n, system.sparse)[:, np.arange(n) != state]
+    E = others @ (others.T @ system.E)
+    return Realization.from_system_matrix(DelayedMatrix.block([[part] for part in blocks]), E)
+
+
+def _expose_constraint(rows: list[DelayedMatrix], split: int) -> int | None:
+    """Row-reduce `rows` in place; return one that involves only the first `split` columns."""
+    free = list(range(len(rows)))
+    for column in range(split, rows[0].shape[1]):
+        entries = {i: rows[i][:, [column]] for i in free}
+        entries = {i: entry for i, entry in entries.items() if entry.terms}
+        for pivot in sorted(entries, key=lambda i: -entries[i].magnitude().item()):
+            factors = {i: _quotient(entries[i], entries[pivot]) for i in entries if i != pivot}
+            if all(factor is not None for factor in factors.values()):
+                for i, factor in factors.items():
+                    rows[i] -= factor @ rows[pivot]  # type: ignore[operator]
+                free.remove(pivot)
+                break
+    return next((i for i in free if rows[i].terms and not rows[i][:, split:].terms), None)
+
+
+def _quotient(dividend: DelayedMatrix, divisor: DelayedMatrix) -> DelayedMatrix | None:
+    """Divide two scalar delay polynomials, if that leaves no remainder."""
+    quotient = DelayedMatrix.zeros(1, 1)
+    first, reach = min(divisor.terms), max(dividend.terms) * (1 + SAME_DELAY) - max(divisor.terms)
+    for _ in range(_MAX_QUOTIENT_TERMS):
+        if not dividend.terms:
+            return quotient
+        lowest = min(dividend.terms)
+        delay = add_delays(lowest, -first)
+        if not 0 <= delay <= reach:
+            break
+        term = DelayedMatrix([(delay, dividend.terms[lowest] / divisor.terms[first])], (1, 1))
+        quotient, dividend = quotient + term, dividend - term @ divisor
+    return None
+
+
+def _dependent_state(system: Realization, weights: DelayedMatrix) -> int:
+    """Choose the state that the constraint determines."""
+    size, total = np.abs(weights.instantaneous[0]), weights.magnitude()[0]
+    count = len(size)
+    candidates = size > 0
+    preferences = (
+        size == total,  # a delayed pivot would add its own zeros to the roots
+        (nonzeros_along(system.E, 0) + nonzeros_along(system.E, 1) == 2)[:count],
+        system.A.magnitude().diagonal()[:count] == 0,  # a differentiator's, not the plant's
+        2 * size > total,
+    )
+    for preferred in preferences:
+        if np.any(candidates & preferred):
+            candidates &= preferred
+    return int(np.argmax(size * candidates))

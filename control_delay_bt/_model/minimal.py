@@ -1,0 +1,72 @@
+"""Removes the duplicate states that assembling a system from its entries leaves behind."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg.matrices import Array, to_dense
+from .evaluation import evaluate
+from .realization import Realization
+
+#: Thresholds for "this direction is new", boldest first. Each outcome is verified.
+_BREAKDOWN = (1e-8, 1e-11, 1e-14)
+#: A smaller realization must reproduce every entry of G this closely.
+_AGREEMENT = 1e-10
+#: Coefficients of the dependence between states that are this small are rounding.
+_NEGLIGIBLE = 1e-14
+
+
+def minimal_part(system: Realization) -> Realization:
+    """Drop the states that no input reaches or no output sees."""
+    return reachable_part(reachable_part(system).T).T
+
+
+def reachable_part(system: Realization) -> Realization:
+    """Drop the states that no input reaches. Those that stay are among the original ones."""
+    if system.is_large:
+        return system
+    for threshold in _BREAKDOWN:
+        basis = reachable_basis(system, threshold)
+        if basis.shape[1] == system.nstates:
+            continue
+        kept = np.sort(scipy.linalg.qr(basis.T, pivoting=True)[2][: basis.shape[1]])
+        right = np.linalg.solve(basis[kept].T, basis.T).T
+        right[np.abs(right) < _NEGLIGIBLE] = 0
+        left = np.eye(system.nstates)[kept]
+        A, B, C = left @ system.A @ right, left @ system.B, system.C @ right
+        smaller = Realization(A, B, C, system.D, left @ system.E @ right)
+        if _same_response(system, smaller):
+            return smaller
+    return system
+
+
+def reachable_basis(system: Realization, threshold: float = _BREAKDOWN[1]) -> Array:
+    """Return an orthonormal basis of the least space that holds B and that E and A keep."""
+    operators = [to_dense(matrix) for matrix in (system.E, *system.A.terms.values())]
+    pending = deque((b, np.linalg.norm(b)) for B in system.B.terms.values() for b in B.T)
+    basis = np.empty((system.nstates, 0))
+    while pending and basis.shape[1] < system.nstates:
+        vector, size = pending.popleft()
+        for _ in range(2):
+            vector = vector - basis @ (basis.T @ vector)
+        if np.linalg.norm(vector) > threshold * size:
+            vector /= np.linalg.norm(vector)
+            basis = np.column_stack([basis, vector])
+            pending += [(M @ vector, np.linalg.norm(abs(M) @ abs(vector))) for M in operators]
+    return basis
+
+
+def _same_response(first: Realization, second: Realization) -> bool:
+    rates = np.abs(scipy.linalg.eigvals(to_dense(first.A.instantaneous), to_dense(first.E)))
+    rates = np.append(rates, [1 / delay for delay in first.delays])
+    rates = rates[np.isfinite(rates) & (rates > 1e-14 * rates[np.isfinite(rates)].max(initial=0))]
+    rates = rates if rates.size else np.ones(1)
+    # Off the axis to miss the poles, but not so far that a delay damps its path away.
+    points = 1.07j * rates + np.minimum(0.3 * rates, 1 / max(first.delays, default=1e-300))
+    expected, found = evaluate(first, points), evaluate(second, points)
+    size = np.abs(expected)
+    floor = 1e-4 * np.where(size.any(axis=0), size.max(axis=0), size.max(initial=0))
+    return bool(np.all(np.abs(found - expected) <= _AGREEMENT * (size + floor)))

@@ -1,0 +1,90 @@
+"""Diagonal changes of the states that undo a poor choice of units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from .._linalg.matrices import Array, count_nonzero, perron_root
+from .realization import Realization
+
+#: A sparse system is rescaled only if that shrinks |A| |B| |C| by this factor. Symmetrising a
+#: convection problem would make A look better and B and C far worse.
+_WORTHWHILE = 100.0
+
+
+def balanced(system: Realization) -> tuple[Realization, Array]:
+    """Return the rescaled system and the factors t of its states, x = t z."""
+    if system.nstates == 0:
+        return system, np.ones(0)
+    return _balanced_sparse(system) if system.sparse else _balanced_dense(system)
+
+
+def _balanced_dense(system: Realization) -> tuple[Realization, Array]:
+    """Balance a system with diagonal E by powers of two, which round nothing."""
+    n = system.nstates
+    total = np.ones(n)
+    coupling = system.A.magnitude()
+    differential = system.E.diagonal() != 0
+    rate = perron_root(coupling[np.ix_(differential, differential)])
+    rate = rate or 1 / max(system.delays, default=1.0)
+    # One more node stands for the inputs and outputs: it ties down states that are on no loop.
+    graph = np.zeros((n + 1, n + 1))
+    graph[:n, :n] = coupling
+    graph[:n, n], graph[n, :n] = system.B.magnitude().sum(axis=1), system.C.magnitude().sum(axis=0)
+    graph[:n][~differential] *= rate  # algebraic equations carry no unit of time
+    for _ in range(4):
+        for edge in (graph[:n, n], graph[n, :n]):
+            edge *= rate / (edge.max() or 1.0)  # the gain must not steer the scaling
+        graph, (scale, _) = scipy.linalg.matrix_balance(graph, permute=False, separate=True)
+        total *= scale[:n]
+        if np.all(scale == 1):
+            break
+    if np.all(total == 1):
+        return system, total
+    A = system.A.map(lambda matrix: matrix * total / total[:, None])
+    B, C = system.B.map(lambda b: b / total[:, None]), system.C.map(lambda c: c * total)
+    return replace(system, A=A, B=B, C=C), total
+
+
+def _balanced_sparse(system: Realization) -> tuple[Realization, Array]:
+    mass = np.abs(system.E.diagonal())
+    scale = np.ones(system.nstates)
+    if mass.max() > _WORTHWHILE * mass[mass > 0].min(initial=np.inf):
+        scale[mass > 0] = 1 / np.sqrt(mass[mass > 0])
+        system = system.transformed(sp.diags_array(scale), sp.diags_array(scale))
+    coupling = sp.csr_array(system.A.magnitude())
+    if not count_nonzero(coupling - coupling.T):
+        return system, scale
+    with np.errstate(all="ignore"):
+        factors = _symmetrising(coupling)
+        other = system.transformed(sp.diags_array(1 / factors), sp.diags_array(factors))
+        better = _WORTHWHILE * _size(other) < _size(system)
+    return (other, scale * factors) if better else (system, scale)
+
+
+def _size(system: Realization) -> float:
+    return system.A.norm_bound() * (system.B.norm_bound() * system.C.norm_bound() or 1.0)
+
+
+def _symmetrising(coupling: sp.csr_array) -> Array:
+    """Return factors that equalise the two directions of each link of a spanning forest."""
+    n = coupling.shape[0]
+    mutual = sp.csr_array(coupling.multiply(coupling.T.astype(bool)))
+    count, label = connected_components(mutual, directed=False)
+    # An added root, node n, joins the trees.
+    roots = sp.csr_array(
+        (np.ones(count), ([0] * count, np.unique(label, return_index=True)[1])), (1, n)
+    )
+    forest = sp.block_array([[mutual, roots.T], [roots, None]], format="csr")
+    parent = breadth_first_order(forest, n, directed=False)[1]
+    parent[n] = n
+    nodes = np.arange(n)
+    logs = np.append(np.log(forest[nodes, parent[:n]] / forest[parent[:n], nodes]) / 2, 0)
+    while np.any(parent != n):
+        logs, parent = logs + logs[parent], parent[parent]
+    return np.exp(logs[:n] - (np.bincount(label, logs[:n]) / np.bincount(label))[label])

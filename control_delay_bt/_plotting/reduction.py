@@ -1,0 +1,48 @@
+"""The three panels of a reduction report."""
+
+from __future__ import annotations
+
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+
+from .._linalg.matrices import Array
+
+
+def draw_reduction(
+    hsv: Array, order: int, omega: Array, gains: list[Array], error: float, bound: float
+) -> ct.ControlPlot:
+    """Draw the Hankel values, the gains of plant and model, and the gain of their difference."""
+    figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained", squeeze=False)
+    values, responses, errors = axes[0]
+    index = np.arange(1, len(hsv) + 1)
+    shown = np.isfinite(hsv) & (hsv > 0) & (index <= order + max(order // 2, 4))
+    lines = np.empty((1, 3), dtype=object)
+    lines[0, 0] = [
+        *values.semilogy(
+            index[shown & (index <= order)], hsv[shown & (index <= order)], "o", label="kept"
+        ),
+        *values.semilogy(
+            index[shown & (index > order)],
+            hsv[shown & (index > order)],
+            "o",
+            mfc="none",
+            label="dropped",
+        ),
+    ]
+    lines[0, 1] = [
+        *responses.loglog(omega, gains[0], label="delay system"),
+        *responses.loglog(omega, gains[1], "--", label=f"order {order}"),
+    ]
+    lines[0, 2] = [
+        *errors.semilogx(omega, gains[2], label=f"error, peak {error:.3g}"),
+        errors.axhline(bound, color="k", linestyle=":", label=f"lower bound {bound:.3g}"),
+    ]
+    values.set(title="Hankel singular values", xlabel="Index")
+    values.xaxis.get_major_locator().set_params(integer=True)
+    responses.set(title="Largest singular value", xlabel="Frequency")
+    errors.set(title="Error", xlabel="Frequency", ylim=(0, 1.3 * error or 1.0))
+    for panel in axes[0]:
+        panel.grid(alpha=0.3)
+        panel.legend(fontsize="small")
+    return ct.ControlPlot(lines, axes, figure)

@@ -1,0 +1,1 @@
+"""Operator-ADI balanced truncation, its refinements and its report."""

@@ -1,0 +1,108 @@
+"""Square-root balancing: one SVD of the compressed Hankel operator serves every order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg.matrices import EPS, Array
+from .._model.rational import Rational
+from .adi import Factors
+from .basis import on_right
+
+#: Hankel values below this many roundings belong to no state.
+_NOISE = 200.0
+#: Hankel values this close, relatively, are equal: their singular vectors can be mixed at will.
+_EQUAL = 1e-6
+_MIXINGS = 8
+
+
+class Balancing:
+    """The balanced realization that a pair of Gramian factors gives."""
+
+    def __init__(self, factors: Factors) -> None:
+        self.factors = factors
+        q, p, m, _ = factors.hankel.shape
+        matrix = factors.hankel.reshape(q * p, m * q)
+        try:
+            self._left, self.values, right = np.linalg.svd(matrix, full_matrices=False)
+        except np.linalg.LinAlgError:
+            self._left, self.values, right = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
+        self._right = right.T
+        #: The level of rounding in the Hankel values.
+        self.noise = _NOISE * max(EPS * self.values[0], factors.rounding / 20)
+        self.rank = int(np.sum(self.values > self.noise))
+
+    def value(self, index: int) -> float:
+        """Return the Hankel value after the first `index`: a lower bound for that order."""
+        return float(self.values[index]) if index < len(self.values) else 0.0
+
+    def truncation(self, order: int) -> Rational:
+        """Return the balanced truncation, as it comes."""
+        return self._projected(order, *self._shifted)
+
+    def stable_truncation(self, order: int) -> Rational | None:
+        """Return the balanced truncation, or None if it is not stable."""
+        return self._stable(order, partial(self._projected, order, *self._shifted))
+
+    def stable_residualisation(self, order: int, dcgain: Array) -> Rational | None:
+        """Return the singular perturbation model with this DC gain, or None if it is not stable.
+
+        It is the reciprocal of the truncation of G(1/s), which has the same Gramians; that needs
+        none of the poorly converged states that are left out.
+        """
+        f = self.factors
+        inverse, dynamic = np.linalg.inv(f.K), dcgain - f.feedthrough
+        inputs = np.tensordot(inverse.T, f.inputs - np.multiply.outer(f.L, dynamic), 1)
+        outputs = on_right(f.outputs - np.multiply.outer(dynamic, f.L), inverse)
+        states = on_right(f.hankel + np.multiply.outer(inputs, f.L), inverse)
+
+        def build(mixing: Array | None = None) -> Rational:
+            reciprocal = self._projected(order, states, inputs, outputs, mixing)
+            A = np.linalg.pinv(reciprocal.A, rcond=0)
+            B, C = A @ reciprocal.B, reciprocal.C @ A
+            return Rational(A, B, C, dcgain + C @ reciprocal.B)
+
+        return self._stable(order, build)
+
+    @cached_property
+    def _shifted(self) -> tuple[Array, Array, Array]:
+        """The generator, the input map and the output map between the two factors."""
+        f = self.factors
+        return on_right(f.hankel, f.K) - np.multiply.outer(f.inputs, f.L), f.inputs, f.outputs
+
+    def _projected(
+        self, order: int, A: Array, B: Array, C: Array, mixing: Array | None = None
+    ) -> Rational:
+        count = order if mixing is None else len(mixing)
+        left, right = (
+            M[:, :count] / np.sqrt(self.values[:count]) for M in (self._left, self._right)
+        )
+        if mixing is not None:
+            left, right = left @ mixing, right @ mixing
+        rows, columns = len(left), len(right)
+        return Rational(
+            left.T @ A.reshape(rows, columns) @ right,
+            left.T @ B.reshape(rows, -1),
+            C.reshape(-1, columns) @ right,
+            self.factors.feedthrough,
+        )
+
+    def _stable(self, order: int, build: Callable[..., Rational]) -> Rational | None:
+        """Build the model; where the order splits equal values, keep the best-damped mixture."""
+        models = [build()]
+        equal = np.flatnonzero(np.isclose(self.values[: self.rank], self.value(order), _EQUAL, 0))
+        if equal.size and equal[0] < order:
+            random = np.random.default_rng(0)
+            for _ in range(_MIXINGS):
+                rotation = np.linalg.qr(random.standard_normal((equal.size, order - equal[0])))[0]
+                models.append(build(scipy.linalg.block_diag(np.eye(equal[0]), rotation)))
+        stable = [model for model in models if model.is_stable]
+        return max(stable, key=_least_damping, default=None)
+
+
+def _least_damping(model: Rational) -> float:
+    return float(np.min(-model.poles.real, initial=np.inf))

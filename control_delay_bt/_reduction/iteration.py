@@ -1,0 +1,126 @@
+"""Runs ADI until the leading Hankel values have converged, judged against the exact G."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._analysis.infinity import constant_gain
+from .._analysis.peak import Response
+from .._linalg.matrices import Array, largest_gain
+from .._linalg.progress import progress_bar
+from .adi import OperatorADI
+from .balancing import Balancing
+from .basis import basis_values
+from .shifts import adaptive_shifts
+from .unstable import UnstablePart
+
+logger = logging.getLogger(__name__)
+
+#: Most scalar shifts, and most entries of the compressed Hankel operator.
+MAX_SHIFTS = 3000
+_MAX_HANKEL_ENTRIES = 16_000_000
+#: The part of G outside the basis must be below this share of the last Hankel value that counts.
+#: It bounds the part of the Hankel operator outside the basis, so nothing that large is missing.
+_MISFIT = 0.5
+#: ... and the last batch must have changed no value that counts by more than this share.
+_CHANGE = 1e-3
+#: Below this share of the gain, a misfit is rounding.
+_MISFIT_FLOOR = 1e-12
+
+
+class Iteration:
+    """The ADI iteration for a stable response, which can be continued at any time.
+
+    Its shifts come from `batches` while those last, then from the adaptive rule unless `fixed`.
+    """
+
+    def __init__(
+        self,
+        response: Response,
+        unstable: UnstablePart,
+        batches: list[Array] | Iterator[Array],
+        fixed: bool = False,
+    ) -> None:
+        self._unstable, self._batches, self._fixed = unstable, iter(batches), fixed
+        feedthrough = constant_gain(response.system)
+        self._adi = OperatorADI(response.system, feedthrough)
+        self._response = response
+        self._omega, self._target = response.omega, response.values - feedthrough
+        self._floor = _MISFIT_FLOOR * largest_gain(response.values).max()
+        #: The number of shift blocks at each checkpoint.
+        self.checkpoints: list[int] = []
+        self._earlier = np.empty(0)
+        first = next(self._batches, None)
+        self._advance(self._first_shift() if first is None else first)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_batches": iter([])}  # a root search in progress cannot be saved
+
+    def converge(self, order_of: Callable[[Balancing], int]) -> bool:
+        """Add shifts until the truncation of order ``order_of(balancing)`` has converged."""
+        with progress_bar("ADI", "shifts") as advance:
+            while not self.has_converged(order := order_of(self.balancing)):
+                size = self.balancing.factors.size
+                if not self.step(order):
+                    return self._covers(order) and self._fixed
+                advance(self.balancing.factors.size - size)
+        return True
+
+    def has_converged(self, order: int) -> bool:
+        """Tell whether the Hankel values up to the one after `order` can be trusted."""
+        if self._misfit.max() <= self._allowed(len(self.balancing.values)):
+            return True  # G lies in the basis
+        if not self._covers(order):
+            return False
+        new = self.balancing.values[: min(order + 1, self.balancing.rank)]
+        old = self._earlier[: len(new)]
+        return len(old) == len(new) and bool(
+            np.all(new - old <= _CHANGE * new + self.balancing.noise)
+        )
+
+    def step(self, order: int) -> bool:
+        """Add one batch of shifts that suits `order`; tell whether there was one to add."""
+        shifts = next(self._batches, None)
+        factors = self.balancing.factors
+        if shifts is None:
+            if self._fixed:
+                return False
+            excess = self._misfit / (self._allowed(order) or 1.0)
+            shifts = adaptive_shifts(self.balancing, order, self._omega, excess)
+        size = factors.size + len(shifts) + np.count_nonzero(shifts.imag)
+        if (
+            not len(shifts)
+            or size > MAX_SHIFTS
+            or size**2 * factors.feedthrough.size > _MAX_HANKEL_ENTRIES
+        ):
+            return False
+        self._earlier = self.balancing.values
+        self._advance(shifts)
+        return True
+
+    def _covers(self, order: int) -> bool:
+        return bool(self._misfit.max() <= self._allowed(order))
+
+    def _allowed(self, order: int) -> float:
+        return max(_MISFIT * self.balancing.value(order), self._floor, 10 * self.balancing.noise)
+
+    def _advance(self, shifts: Array) -> None:
+        factors = self._adi.extend(self._unstable.kept_away(shifts))
+        self.balancing = Balancing(factors)
+        self.checkpoints.append(len(factors.shifts))
+        # C_f holds the coefficients of the orthogonal projection of G on the basis.
+        fitted = (
+            basis_values(factors.shifts, 1j * self._omega)
+            @ factors.outputs.reshape(-1, factors.size).T
+        )
+        self._misfit = largest_gain(self._target - fitted.reshape(self._target.shape))
+        logger.info("ADI: %d shifts, misfit to G %.2e", factors.size, self._misfit.max())
+
+    def _first_shift(self) -> Array:
+        """Return a real shift at the system's own scale: where its energy per octave peaks."""
+        energy = largest_gain(self._target) ** 2 * self._omega
+        rate = self._omega[max(1, int(np.argmax(energy)))]
+        return np.array([min(rate, 3 / (self._response.delay or 1e-300))], dtype=complex)

@@ -1,0 +1,279 @@
+"""Models of any order for one stable response, and the least order that meets a tolerance.
+
+Orders here count the stable states only.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._analysis.peak import Peak, Response
+from .._checks import warn
+from .._linalg.matrices import Array
+from .._model.rational import Rational
+from .balancing import Balancing
+from .band import BandFit
+from .basis import with_conjugates
+from .diagnostics import NESTED_STEP, Checkpoint, Diagnostics, has_settled
+from .iteration import MAX_SHIFTS, Iteration
+from .modal_fit import Sections
+from .options import Options
+from .refinement import ERROR_TOLERANCE, refined
+from .shifts import root_shifts
+from .unstable import UnstablePart
+
+#: Further batches of shifts that an unstable truncation gets before its poles are mirrored.
+_STABILISING_BATCHES = 3
+#: The error of a truncation is about this many times its lower bound.
+_FIRST_GUESS = 2.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A stable model, whose error is measured when first asked for."""
+
+    model: Rational
+    response: Response
+    known_peak: Peak | None = None
+
+    @cached_property
+    def peak(self) -> Peak:
+        return self.known_peak or self.response.peak(self.model, ERROR_TOLERANCE)
+
+    def meets(self, tolerance: float) -> bool:
+        """Tell whether the true error is within `tolerance`; most misses show on a few samples."""
+        if self.response.misfit(self.model).max() > tolerance:
+            return False
+        return self.peak.gain * (1 + ERROR_TOLERANCE) <= tolerance
+
+
+class UnreachableError(Exception):
+    """No allowed order meets the tolerance; `best` is the closest model."""
+
+    def __init__(self, best: Candidate, bound: float) -> None:
+        super().__init__(best, bound)
+        self.best, self.bound = best, bound
+
+
+class BalancedReducer:
+    """Operator-ADI balanced truncation over all frequencies."""
+
+    def __init__(
+        self, response: Response, unstable: UnstablePart, diagnostics: Diagnostics, options: Options
+    ) -> None:
+        self._response, self._diagnostics, self._options = response, diagnostics, options
+        shifts = options.shifts
+        if isinstance(shifts, str):
+            batches = root_shifts(response.system) if shifts == "roots" else []
+            self._iteration = Iteration(response, unstable, batches)
+        else:
+            self._iteration = Iteration(response, unstable, [shifts], fixed=True)
+        self._nested_history: list[Checkpoint] = []
+        self._previous: Balancing | None = None
+        self.converged = True
+
+    @property
+    def source(self) -> Balancing:
+        """What gives the lower bounds."""
+        return self._iteration.balancing
+
+    @property
+    def shifts(self) -> Array:
+        return with_conjugates(self.source.factors.shifts)
+
+    def prepare(self, order: int) -> None:
+        """Iterate until every order up to this one has converged."""
+        if self._options.stopping == "nested":
+            self._run_nested(order)
+        else:
+            self.converged = self._iteration.converge(lambda _: order)
+
+    def of_order(self, order: int) -> Candidate:
+        """Return the model of a prepared order, or the minimal one if that is smaller."""
+        model = self._stable_model(min(order, self.source.rank))
+        for _ in range(_STABILISING_BATCHES):
+            if model is None and self._iteration.step(order):
+                model = self._stable_model(min(order, self.source.rank))
+        if model is None:
+            model = Sections.of(self.source.truncation(min(order, self.source.rank))).model
+            if self._options.method == "matchdc":
+                model = with_dcgain(model, self._response)
+        return self._finished(Candidate(model, self._response))
+
+    def for_tolerance(self, tolerance: float, most: int) -> Candidate:
+        """Return the model of least order whose measured error meets the tolerance."""
+        if self._options.stopping == "nested":
+            return self.of_order(self._run_nested(None, tolerance, most))
+        found = self._least_truncation(tolerance, most)
+        if self._options.method != "minimax":
+            return found
+        best = self._finished(found)
+        while best.model.order and self.source.value(best.model.order - 1) < tolerance:
+            if not (lower := self.of_order(best.model.order - 1)).meets(tolerance):
+                break
+            best = lower
+        return best
+
+    def history(self, order: int, checkpoints: int) -> list[Checkpoint]:
+        """Return the paper's indicators at the first `checkpoints` checkpoints."""
+        if self._nested_history:
+            return [dict(row) for row in self._nested_history]
+        rows, previous = [], None
+        for count in self._iteration.checkpoints[:checkpoints]:
+            balancing = Balancing(self.source.factors.leading(count))
+            rows.append(self._diagnostics.checkpoint(balancing, order, previous))
+            previous = balancing
+        return rows
+
+    @property
+    def checkpoints(self) -> int:
+        return len(self._iteration.checkpoints)
+
+    def _stable_model(self, order: int) -> Rational | None:
+        if self._options.method != "matchdc":
+            return self.source.stable_truncation(order)
+        model = self.source.stable_residualisation(order, self._response.values[0].real)
+        return model and with_dcgain(model, self._response)
+
+    def _finished(self, candidate: Candidate) -> Candidate:
+        if self._options.method != "minimax":
+            return candidate
+        good_enough = max(1.002 * self.source.value(candidate.model.order), 100 * self.source.noise)
+        model, peak = refined(self._response, candidate.model, good_enough)
+        return Candidate(model, self._response, peak)
+
+    def _least_truncation(self, tolerance: float, most: int) -> Candidate:
+        """Try every order that the lower bound leaves open: the errors need not fall steadily."""
+
+        def first_below(level: float) -> int:
+            return int(np.sum(self.source.values[: self.source.rank] > level))
+
+        def needed(balancing: Balancing) -> int:
+            if first_below(tolerance) > most:  # proven out of reach, however far ADI goes
+                raise UnreachableError(self._rough_best(most), balancing.value(most))
+            return min(max(order, first_below(tolerance / _FIRST_GUESS)), most)
+
+        order = 0
+        while True:
+            self.converged = self._iteration.converge(needed)
+            order = max(order, first_below(tolerance))
+            model = self._stable_model(min(order, self.source.rank))
+            if model is not None and (found := Candidate(model, self._response)).meets(tolerance):
+                return found
+            if order >= min(most, self.source.rank):
+                found = self.of_order(order)
+                if found.meets(tolerance):
+                    return found
+                raise UnreachableError(found, self.source.value(order))
+            order += 1
+
+    def _rough_best(self, most: int) -> Candidate:
+        """Return a good stable truncation from an iteration that has not converged."""
+        orders = sorted({max(1, most * k // 8) for k in (8, 6, 4, 2, 1)}, reverse=True)
+        models = [self._stable_model(min(order, self.source.rank)) for order in [*orders, 0]]
+        best = min(filter(None, models), key=lambda model: self._response.misfit(model).max())
+        return Candidate(best, self._response)
+
+    def _run_nested(self, order: int | None, tolerance: float = 0.0, most: int = 0) -> int:
+        """Iterate to the paper's stopping rule, for a given or else a provisional order."""
+        rows = self._nested_history
+        while True:
+            current = self.source
+            chosen = (
+                self._diagnostics.provisional_order(current, tolerance, most)
+                if order is None
+                else min(order, current.rank)
+            )
+            if chosen is None and current.value(most) > tolerance:
+                raise UnreachableError(self._rough_best(most), current.value(most))
+            if current is not self._previous or rows[-1]["order"] != chosen:
+                same = bool(rows) and rows[-1]["order"] == chosen and current is not self._previous
+                rows.append(
+                    self._diagnostics.checkpoint(current, chosen, self._previous if same else None)
+                )
+            self._previous = current
+            exact = self._iteration.has_converged(len(current.values))
+            if exact or (has_settled(rows) and current.truncation(chosen or 0).is_stable):
+                self.converged = True
+                return current.rank if chosen is None else chosen
+            if not self._iteration.step((chosen or min(current.rank, most)) + 2 * NESTED_STEP):
+                self.converged = False
+                return min(current.rank, most) if chosen is None else chosen
+
+    def warn_unless_converged(self) -> None:
+        if not self.converged:
+            remedy = (
+                f"It stopped at its limits ({MAX_SHIFTS} shifts at most); ask for a lower order."
+                if isinstance(self._options.shifts, str)
+                else "Give more shifts, or use shifts='adaptive'."
+            )
+            warn(
+                f"The ADI iteration has not converged after {len(self.shifts)} shifts: the Hankel "
+                f"values may be too small, and the model worse than balanced truncation. {remedy}"
+            )
+
+
+class BandReducer:
+    """Stable fits on a band of frequencies."""
+
+    converged = True
+    shifts = np.empty(0, dtype=complex)
+    checkpoints = 0
+
+    def __init__(self, response: Response, options: Options) -> None:
+        self._response, self._options = response, options
+        self.source = BandFit(response, max(options.orders, default=20))
+
+    def prepare(self, order: int) -> None:
+        if order > self.source.reach:
+            self.source = BandFit(
+                self._response, min(2 * order, max(order, self._options.max_order))
+            )
+
+    def of_order(self, order: int) -> Candidate:
+        model, peak = self.source.model(min(order, self.source.rank))
+        if self._options.method == "matchdc":
+            return Candidate(with_dcgain(model, self._response), self._response)
+        return Candidate(model, self._response, peak)
+
+    def for_tolerance(self, tolerance: float, most: int) -> Candidate:
+        """Step up from the lower bound to a model that meets the tolerance, then bisect."""
+        self.prepare(min(most, int(np.sum(self.source.values > tolerance))))
+        missed, step = (
+            min(int(np.sum(self.source.values[: self.source.rank] > tolerance)), most + 1) - 1,
+            1,
+        )
+        if missed == most:
+            start = Candidate(self.source.start(most), self._response)
+            raise UnreachableError(start, self.source.value(most))
+        while True:
+            order = min(missed + step, most)
+            self.prepare(order)
+            best = self.of_order(order)
+            if best.meets(tolerance):
+                break
+            if order >= min(most, self.source.rank):
+                raise UnreachableError(best, self.source.value(order))
+            missed, step = order, 2 * step
+        while best.model.order - missed > 1:
+            middle = (best.model.order + missed) // 2
+            if (lower := self.of_order(middle)).meets(tolerance):
+                best = lower
+            else:
+                missed = middle
+        return best
+
+    def history(self, order: int, checkpoints: int) -> list[Checkpoint]:
+        return []
+
+    def warn_unless_converged(self) -> None:
+        return
+
+
+def with_dcgain(model: Rational, response: Response) -> Rational:
+    """Adjust D so that the DC gain is that of the response, to the last digits."""
+    gain = model.D - model.C @ np.linalg.solve(model.A, model.B)
+    return replace(model, D=model.D + (response.values[0].real - gain))

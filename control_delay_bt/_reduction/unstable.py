@@ -1,0 +1,179 @@
+"""Splits off the finitely many roots with Re s >= 0 as a rational part, by contour integrals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._analysis.contour import RootOnPathError, winding
+from .._analysis.peak import Response
+from .._linalg.matrices import Array, equilibrate
+from .._model.algebra import add
+from .._model.dead_time import longest_delay
+from .._model.descriptor import normal_form
+from .._model.evaluation import evaluate
+from .._model.rational import Rational
+from .._model.realization import Realization
+
+#: Points on a circle. The nearest other root is three radii away, so the error is 3^-40.
+_POINTS = 40
+_CLEARANCE = 3.0
+#: Roots closer than this, beside the circle that they would get, share one circle.
+_CLUSTER = 1e-3
+#: A mode whose share of G on its circle is below this is hidden from the inputs or outputs.
+_HIDDEN = 1e-10
+
+
+@dataclass(frozen=True)
+class Circle:
+    """A circle around some unstable roots, with the values of G on it."""
+
+    centre: complex
+    radius: float
+    points: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class UnstablePart:
+    """The principal parts of G at its unstable roots, and the circles that gave them."""
+
+    model: Rational
+    circles: list[Circle]
+
+    def removed_from(self, normal: Realization) -> Realization:
+        """Return a realization of the stable rest, in which the unstable modes cancel."""
+        return normal_form(add(normal, (-self.model).realization)) if self.model.order else normal
+
+    def kept_away(self, shifts: Array) -> Array:
+        """Move shifts off the unstable roots, where that cancellation would take every digit."""
+        for circle in self.circles:
+            offsets = shifts - circle.centre
+            near = np.abs(offsets) < 0.5 * circle.radius
+            moved = circle.centre.real + 0.5 * circle.radius + 1j * shifts.imag
+            shifts = np.where(near, moved, shifts)
+        return shifts
+
+
+class StableResponse(Response):
+    """The response of G less its unstable part, also at an integrator."""
+
+    def __init__(
+        self, normal: Realization, unstable: UnstablePart, band: tuple[float, float] | None
+    ) -> None:
+        self._plant, self._unstable = normal, unstable
+        super().__init__(unstable.removed_from(normal), band)
+
+    def at(self, omega: Array) -> Array:
+        points, model = 1j * omega, self._unstable.model
+        values = np.empty((len(points), *model.D.shape), dtype=complex)
+        outside = np.ones(len(points), dtype=bool)
+        for circle in self._unstable.circles:
+            inside = np.abs(points - circle.centre) < 0.4 * circle.radius
+            # Cauchy's formula, which subtracts no large numbers.
+            weights = (circle.points - circle.centre) / (circle.points - points[inside, None])
+            weights /= weights.sum(axis=1, keepdims=True)
+            values[inside] = np.tensordot(weights, circle.values - model.at(circle.points), 1)
+            outside &= ~inside
+        values[outside] = evaluate(self._plant, points[outside])
+        if model.order:
+            values[outside] -= model.at(points[outside])
+        return values
+
+
+def unstable_part(normal: Realization, roots: Array) -> UnstablePart:
+    """Return the minimal rational part that holds the visible ones of the unstable `roots`."""
+    model = Rational.static(np.zeros(normal.D.shape))
+    circles = []
+    reach = 1 / (longest_delay(normal) or 1e-300)
+    reach = min(reach, normal.A.norm_bound() or reach) if normal.delays else normal.A.norm_bound()
+    reach = max(reach or 1.0, 1e-6 * np.abs(roots).max(initial=0.0))
+    pending = list(_clusters(roots, _CLUSTER * np.minimum(reach, np.abs(roots) + 1e-3 * reach)))
+    for members in pending:
+        centre = complex(members[0] if np.all(members == members[0]) else members.mean())
+        centre = complex(centre.real) if members.imag.min() <= 0 <= members.imag.max() else centre
+        if centre.imag < 0:
+            continue
+        radius = _clear_radius(normal, centre, members, reach)
+        if radius is None:  # a stable root lies among them
+            pending += _clusters(members, np.zeros(len(members)))
+            continue
+        points = centre + radius * np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
+        circles.append(Circle(centre, radius, points, evaluate(normal, points)))
+        model += _principal_part(circles[-1], members)
+    return UnstablePart(model, circles)
+
+
+def _clusters(roots: Array, tolerance: Array) -> list[Array]:
+    close = np.abs(roots[:, None] - roots) <= tolerance
+    count, label = connected_components(sp.csr_array(close), directed=False)
+    return [roots[label == k] for k in range(count)]
+
+
+def _clear_radius(
+    normal: Realization, centre: complex, members: Array, reach: float
+) -> float | None:
+    """Return a radius such that `_CLEARANCE` times it holds no other root."""
+    spread = np.abs(members - centre).max() * (not np.all(members == members[0]))
+    outline = np.exp(2j * np.pi * np.arange(13) / 12 + 0.1j)
+    radius = reach / 2
+    while radius > max(_CLEARANCE * spread, 1e-13 * reach):
+        try:
+            if round(winding(normal, centre + _CLEARANCE * radius * outline)) == len(members):
+                return radius
+        except RootOnPathError:
+            pass
+        radius /= 2.2
+    if spread:
+        return None
+    raise RuntimeError(
+        f"The unstable root {centre:.6g} cannot be told apart from the roots beside it. "
+        "Give a minimal, well-scaled realization of the plant."
+    )
+
+
+def _principal_part(circle: Circle, members: Array) -> Rational:
+    """Realize the moments of G on a circle (Ho and Kalman), with its mirror image if it has one."""
+    count, (_, p, m) = len(members), circle.values.shape
+    unit = (circle.points - circle.centre) / circle.radius
+    rows, columns = equilibrate(np.abs(circle.values).max(axis=0))
+    scaled = rows[:, None] * circle.values * columns
+    moments = np.tensordot(np.power.outer(unit, np.arange(1, 2 * count + 2)).T, scaled, 1) / _POINTS
+    moments = moments if circle.centre.imag else moments.real
+    multiple = np.all(members == members[0])
+    if multiple:
+        moments[count:] = 0
+    index = np.add.outer(np.arange(count), np.arange(count))
+    hankel, shifted = (
+        moments[index + k].transpose(0, 2, 1, 3).reshape(count * p, count * m) for k in (0, 1)
+    )
+    U, values, Vh = np.linalg.svd(hankel)
+    order = int(np.sum(values[:count] > _HIDDEN))
+    root = np.sqrt(values[:order])
+    A = (U[:, :order] / root).conj().T @ shifted @ (Vh[:order].conj().T / root)
+    B, C = root[:, None] * Vh[:order, :m] / columns, U[:p, :order] * root / rows[:, None]
+    if multiple:
+        A, Q = _nilpotent_form(A)
+        B, C = Q.conj().T @ B, C @ Q
+    A, B = circle.centre * np.eye(order) + circle.radius * A, circle.radius * B
+    if not circle.centre.imag:
+        return Rational(A.real, B, C, np.zeros((p, m)))
+    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+    return Rational(
+        np.kron(A.real, np.eye(2)) + np.kron(A.imag, turn),
+        np.stack([B.real, B.imag], axis=1).reshape(2 * order, m),
+        2 * np.stack([C.real, -C.imag], axis=2).reshape(p, 2 * order),
+        np.zeros((p, m)),
+    )
+
+
+def _nilpotent_form(A: Array) -> tuple[Array, Array]:
+    """Return a strictly upper triangular Q^H A Q, so that a multiple root stays exactly one."""
+    Q = np.eye(len(A), dtype=A.dtype)
+    for k in range(len(A)):
+        rest = Q[:, k:]
+        Q[:, k:] = rest @ np.linalg.svd(rest.conj().T @ A @ rest)[2][::-1].conj().T
+    return np.triu(Q.conj().T @ A @ Q, 1), Q

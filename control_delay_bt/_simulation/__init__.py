@@ -1,0 +1,1 @@
+"""Time responses with exact delays."""

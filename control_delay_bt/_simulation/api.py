@@ -1,0 +1,260 @@
+"""Time responses with python-control's signatures and results: the public functions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._analysis.entry import working_on
+from .._linalg.matrices import Array
+from .._model.system import DelayStateSpace, as_system
+from . import responses
+from .arguments import parse_inputs, parse_past, parse_times, with_aliases
+
+#: Above this many numbers, the states are left out unless `return_states` asks for them.
+_MAX_STATE_ENTRIES = 20_000_000
+
+
+def step_response(
+    sysdata: Any,
+    timepts: Any = None,
+    initial_state: Any = 0.0,
+    input_indices: Any = None,
+    output_indices: Any = None,
+    timepts_num: int | None = None,
+    transpose: bool = False,
+    return_states: bool = False,
+    squeeze: bool | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Simulate a unit step on each input, with exact delays, to about 1e-8.
+
+    The accuracy does not depend on `timepts`. At a jump, the value is that just after it.
+
+    Parameters
+    ----------
+    sysdata : system or list of systems
+        Plain systems go to python-control.
+    timepts : float or array_like, optional
+        The final time, or increasing times; the step comes at the first. By default, a grid that
+        shows the system settle.
+    initial_state : array_like or callable, optional
+        The history of the state: a constant, or a function of the times up to the first.
+    input_indices, output_indices : int, str or list, optional
+        Which inputs to step, and which outputs to return.
+    timepts_num : int, optional
+        The number of points of a default grid.
+    transpose, return_states, squeeze : bool, optional
+        As in python-control. A result of more than 2e7 states holds them only if asked to.
+    **kwargs
+        python-control's short names, such as `T` and `X0`.
+
+    Returns
+    -------
+    control.TimeResponseData or control.TimeResponseList
+        The response, or one for each system.
+
+    Examples
+    --------
+    >>> import control as ct, control_delay_bt as cd
+    >>> loop = cd.feedback(2 * cd.delay(1) / ct.tf("s"))
+    >>> print(cd.step_response(loop, [0, 1, 2, 2.5]).outputs.round(8))
+    [0.  0.  2.  2.5]
+    """
+    return _respond("step", locals())
+
+
+def impulse_response(
+    sysdata: Any,
+    timepts: Any = None,
+    input_indices: Any = None,
+    output_indices: Any = None,
+    timepts_num: int | None = None,
+    transpose: bool = False,
+    return_states: bool = False,
+    squeeze: bool | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Simulate a unit impulse on each input, with exact delays, to about 1e-8.
+
+    Parameters
+    ----------
+    sysdata, timepts, input_indices, output_indices, timepts_num, transpose, return_states, squeeze
+        As for `step_response`.
+    **kwargs
+        python-control's short names, such as `T`.
+
+    Returns
+    -------
+    control.TimeResponseData or control.TimeResponseList
+        The response, or one for each system.
+
+    Warns
+    -----
+    UserWarning
+        If impulses pass straight to the output, where they cannot be shown.
+
+    Examples
+    --------
+    >>> import control as ct, control_delay_bt as cd
+    >>> print(cd.impulse_response(ct.tf(1, [1, 1]) * cd.delay(2), [0, 1, 2, 3]).outputs.round(4))
+    [0.     0.     1.     0.3679]
+    """
+    return _respond("impulse", locals())
+
+
+def forced_response(
+    sysdata: Any,
+    timepts: Any = None,
+    inputs: Any = 0.0,
+    initial_state: Any = 0.0,
+    transpose: bool = False,
+    params: None = None,
+    interpolate: bool = False,
+    return_states: bool | None = None,
+    squeeze: bool | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Simulate a sampled input, with exact delays, to about 1e-8.
+
+    Parameters
+    ----------
+    sysdata : system or list of systems
+        Plain systems go to python-control.
+    timepts : array_like
+        Increasing times. They need not be evenly spaced, but even ones are much faster.
+    inputs : float or array_like, optional
+        The input at those times, inputs by times. It is linear between them and zero before.
+    initial_state, transpose, return_states, squeeze
+        As for `step_response`.
+    params, interpolate
+        As in python-control, where continuous linear systems ignore them too.
+    **kwargs
+        python-control's short names, such as `T`, `U` and `X0`.
+
+    Returns
+    -------
+    control.TimeResponseData or control.TimeResponseList
+        The response, or one for each system.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> print(cd.forced_response(cd.delay(1.5), [0, 1, 2, 3], [0, 1, 2, 3]).outputs)
+    [0.  0.  0.5 1.5]
+    """
+    return _respond("forced", locals())
+
+
+def initial_response(
+    sysdata: Any,
+    timepts: Any = None,
+    initial_state: Any = 0,
+    output_indices: Any = None,
+    timepts_num: int | None = None,
+    params: None = None,
+    transpose: bool = False,
+    return_states: bool = False,
+    squeeze: bool | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Simulate the free motion from a history, with exact delays, to about 1e-8.
+
+    Parameters
+    ----------
+    sysdata, timepts
+        As for `step_response`.
+    initial_state : array_like or callable
+        The history of the state: a constant, or a function of the times up to the first. The
+        input is zero at all times.
+    output_indices, timepts_num, transpose, return_states, squeeze
+        As for `step_response`.
+    params
+        As in python-control, where linear systems ignore it too.
+    **kwargs
+        python-control's short names, such as `T` and `X0`.
+
+    Returns
+    -------
+    control.TimeResponseData or control.TimeResponseList
+        The response, or one for each system.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> shower = cd.DelayStateSpace({1.0: -1.0}, 1, 1)
+    >>> print(cd.initial_response(shower, [0, 0.5, 2], 1).outputs.round(8))
+    [ 1.   0.5 -0.5]
+    """
+    return _respond("initial", locals())
+
+
+def _respond(kind: str, given: dict[str, Any]) -> Any:
+    """Run the public function of this `kind` on its arguments."""
+    arguments = dict(given)
+    sysdata, aliases = arguments.pop("sysdata"), arguments.pop("kwargs")
+    arguments = with_aliases(arguments, aliases)
+    systems = list(sysdata) if isinstance(sysdata, list | tuple) else [sysdata]
+    plain = all(
+        isinstance(sys, ct.InputOutputSystem) and not isinstance(sys, DelayStateSpace)
+        for sys in systems
+    )
+    if plain and not callable(arguments.get("initial_state")):
+        return getattr(ct, f"{kind}_response")(sysdata, **arguments)
+    if kind == "forced" and np.size(arguments["timepts"]) < 2:
+        raise ValueError("timepts must list the times of the input samples.")
+    times = parse_times(arguments["timepts"], arguments.get("timepts_num"), systems)
+    results = [_one(kind, as_system(sys), times, arguments) for sys in systems]
+    return ct.TimeResponseList(results) if isinstance(sysdata, list | tuple) else results[0]
+
+
+def _one(kind: str, whole: DelayStateSpace, times: Array, arguments: dict[str, Any]) -> Any:
+    keys = (arguments.get(f"{side}_indices") for side in ("output", "input"))
+    sys = whole[tuple(slice(None) if key is None else key for key in keys)]
+    traces = sys.ninputs if kind in ("step", "impulse") else 1
+    with_states = (
+        bool(arguments["return_states"]) or sys.nstates * traces * len(times) <= _MAX_STATE_ENTRIES
+    )
+    past, elapsed = (
+        parse_past(arguments.get("initial_state"), sys.nstates, times[0]),
+        times - times[0],
+    )
+    details: dict[str, Any] = {"issiso": sys.issiso(), "input_labels": sys.input_labels}
+    with working_on(sys) as system:
+        if kind in ("step", "impulse"):
+            if kind == "step":
+                outputs, states = responses.step(system, elapsed, past, with_states)
+            else:
+                outputs, states = responses.impulse(system, elapsed, with_states)
+            inputs = np.multiply.outer(np.eye(traces), np.full(len(times), float(kind == "step")))
+            details |= {"trace_labels": [f"From {label}" for label in sys.input_labels]}
+            details |= {"trace_types": [kind] * traces, "plot_inputs": False}
+        else:
+            inputs = parse_inputs(
+                arguments.get("inputs"), sys.ninputs, len(times), arguments["transpose"]
+            )
+            outputs, states = (
+                x[:, 0] for x in responses.forced(system, elapsed, inputs, past, with_states)
+            )
+            details |= {"trace_types": [kind]}
+    if kind == "initial":
+        details |= {
+            "issiso": sys.issiso() or np.isscalar(arguments["output_indices"]),
+            "input_labels": None,
+        }
+    return ct.TimeResponseData(
+        times,
+        outputs,
+        states if with_states else None,
+        None if kind == "initial" else inputs,
+        output_labels=sys.output_labels,
+        state_labels=sys.state_labels if with_states else None,
+        sysname=whole.name,
+        title=f"{kind.capitalize()} response for {whole.name}",
+        transpose=arguments["transpose"],
+        return_x=bool(arguments["return_states"]),
+        squeeze=arguments["squeeze"],
+        **details,
+    )

@@ -1,0 +1,73 @@
+"""The instants at which a solution is not smooth, so that steps can end on them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._analysis.infinity import chain_abscissa, state_ranges
+from .._linalg.matrices import Array
+from .._model.realization import Realization
+from .history import SAME_TIME
+
+#: Most steps of one simulation.
+MAX_STEPS = 1_000_000
+#: Kinks are followed until they are this smooth or this many; step control sees to the rest.
+_SMOOTHNESS, _ENOUGH = 8, 1500
+#: In a neutral system a jump returns unsmoothed; it is followed until it has shrunk to this.
+_FAINT = 1e-13
+
+
+def breakpoints(system: Realization, sources: Array, horizon: float) -> Array:
+    """Return the times up to `horizon` that jumps or kinks at `sources` reach, ascending."""
+    x, v = state_ranges(system)
+    smoothing, repeating = (np.array(system.A[rows, :].delays) for rows in (x, v))
+    memory = np.inf
+    if repeating.size and (chain := chain_abscissa(system)) < 0:
+        # Before the decay sets in, a jump can pass once through each algebraic state.
+        memory = np.log(_FAINT) / chain + (system.nstates - x.stop) * repeating.max()
+    found, front = np.empty(0), merged(sources[sources <= horizon])
+    for level in range(_SMOOTHNESS):
+        front = _echoes(front, repeating, memory, horizon)
+        if level > 2 and len(found) + len(front) > _ENOUGH + 5 * len(sources):
+            break
+        found = merged(np.append(found, front))
+        front = np.add.outer(front, smoothing).ravel()
+        front = _new(merged(front[front <= horizon]), found)
+    return found
+
+
+def merged(times: Array) -> Array:
+    """Sort `times`, and take those that differ by rounding once."""
+    times = np.sort(times)
+    return times[np.diff(times, prepend=-np.inf) > 4 * SAME_TIME * np.abs(times)]
+
+
+def _new(times: Array, known: Array) -> Array:
+    """Return those of `times` that are not among the ascending `known`, to rounding."""
+    slack = 4 * SAME_TIME * times
+    return times[
+        np.searchsorted(known, times - slack) == np.searchsorted(known, times + slack, "right")
+    ]
+
+
+def _echoes(times: Array, delays: Array, memory: float, horizon: float) -> Array:
+    """Add every sum of `delays` up to `memory` to each of `times`."""
+    if times.size == 0:
+        return times
+    lags = np.zeros(1)
+    reach = min(memory, horizon - times[0])
+    for delay in delays:
+        _check_count(len(lags) * (reach / delay + 1) / 20)
+        lags = np.add.outer(lags, delay * np.arange(int(reach / delay) + 2)).ravel()
+        lags = merged(lags[lags <= reach * (1 + 4 * SAME_TIME)])
+    _check_count(max(len(lags), len(lags) * len(times) / 20))
+    times = np.add.outer(times, lags).ravel()
+    return merged(times[times <= horizon * (1 + 4 * SAME_TIME)])
+
+
+def _check_count(count: float) -> None:
+    if count > MAX_STEPS:
+        raise ValueError(
+            f"The jumps of this neutral system would need more than the limit of {MAX_STEPS:,} "
+            "time steps. Shorten timepts, or filter the loop so that it rolls off."
+        )

@@ -1,0 +1,101 @@
+"""The past of the state, as Chebyshev polynomials on consecutive intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linalg.matrices import EPS, Array
+
+#: Times this close, relatively, are the same instant: sums of delays carry a few roundings.
+SAME_TIME = 16 * EPS
+#: Relative accuracy to which a user's history is fitted, and how many pieces that may take.
+_FIT_TOLERANCE, _MAX_FIT_PIECES = 1e-11, 100_000
+
+
+def chebyshev_rows(fractions: Array, degree: int) -> Array:
+    """Return the Chebyshev polynomials of [0, 1] at `fractions`, along a new last axis."""
+    angles = np.arccos(np.minimum(np.maximum(2 * fractions - 1, -1), 1))
+    return np.cos(np.multiply.outer(angles, np.arange(degree + 1)))
+
+
+class History:
+    """Pieces of shape (degree + 1, states, traces). Before the first one the state is zero."""
+
+    def __init__(self, degree: int, shape: tuple[int, int], start: float) -> None:
+        self.degree, self.count = degree, 0
+        self._edges = np.full(9, start)
+        #: How long each piece could have been, at the accuracy asked.
+        self._natural = np.empty(8)
+        self._coefficients = np.empty((8, degree + 1, *shape))
+
+    @property
+    def is_full(self) -> bool:
+        return self.count == len(self._natural)
+
+    def append(self, end: float, coefficients: Array, natural: float) -> None:
+        if self.is_full:
+            self._edges = np.append(self._edges, self._edges[1:])
+            self._natural = np.tile(self._natural, 2)
+            self._coefficients = np.concatenate([self._coefficients] * 2)
+        k, self.count = self.count, self.count + 1
+        self._edges[k + 1], self._coefficients[k], self._natural[k] = end, coefficients, natural
+
+    def forget_before(self, time: float) -> None:
+        """Drop old pieces, if that frees at least half the room."""
+        old = int(self._index(time)) - 1
+        if old >= self.count // 2:
+            self.count -= old
+            for array in (self._edges, self._natural, self._coefficients):
+                array[:-old] = array[old:]
+
+    def at(self, times: Array, nudge: Array | float) -> Array:
+        """Return the states; the sign of `nudge` picks the side of a jump."""
+        index = self._index(times + nudge)
+        start = self._edges[index]
+        rows = chebyshev_rows((times - start) / (self._edges[index + 1] - start), self.degree)
+        pieces = self._coefficients.reshape(len(self._natural), self.degree + 1, -1)
+        if pieces.shape[2] < 200:
+            values = (rows[:, None] @ pieces[index])[:, 0]
+        else:  # gathering would copy each large piece once for every time in it
+            values = np.empty((len(times), pieces.shape[2]))
+            for k in np.unique(index):
+                values[index == k] = rows[index == k] @ pieces[k]
+        return values.reshape(len(times), *self._coefficients.shape[2:])
+
+    def finest(self, starts: Array, length: float, nudge: float) -> float:
+        """Return the least natural length among the pieces within `length` after each start."""
+        first, last = self._index(starts + nudge), self._index(starts + (length - nudge))
+        return min(
+            (self._natural[i : j + 1].min() for i, j in zip(first, last, strict=True) if i <= j),
+            default=np.inf,
+        )
+
+    def fit(self, function: Callable[[float], Array], end: float) -> None:
+        """Append pieces that follow `function` up to `end`."""
+        nodes = (1 - np.cos(np.pi * (np.arange(self.degree + 1) + 0.5) / (self.degree + 1))) / 2
+        to_series = np.linalg.inv(chebyshev_rows(nodes, self.degree))
+        start = self._edges[self.count]
+        shortest, size = 1e3 * SAME_TIME * (end - start), 0.0
+        pending = list(np.linspace(end, start, 17)[:-1])
+        while pending:
+            # The end points too, or a jump could hide outside the outermost nodes.
+            times = start + (pending[-1] - start) * np.append(nodes, [1e-9, 1 - 1e-9])
+            values = np.array([function(time) for time in times])
+            series, size = np.tensordot(to_series, values[:-2], 1), max(size, np.abs(values).max())
+            ends = np.tensordot(chebyshev_rows(np.array([1e-9, 1 - 1e-9]), self.degree), series, 1)
+            error = max(np.abs(series[-2:]).max(), np.abs(ends - values[-2:]).max() / 10)
+            length = pending[-1] - start
+            if error > _FIT_TOLERANCE * size and length > shortest:
+                pending.append(start + length / 2)
+                continue
+            if self.count > _MAX_FIT_PIECES:
+                raise ValueError(
+                    "initial_state varies too wildly in time; give a smoother history."
+                )
+            start = pending.pop()
+            self.append(start, series, 4 * length)
+
+    def _index(self, times: Array | float) -> Array:
+        return np.searchsorted(self._edges[1 : self.count], times)

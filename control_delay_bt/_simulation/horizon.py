@@ -1,0 +1,71 @@
+"""Default time grids."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._analysis.phase import feature_range
+from .._analysis.spectrum import Spectrum
+from .._linalg.matrices import Array
+from .._model.dead_time import longest_delay
+from .._model.realization import Realization
+
+#: A stable response is shown until its slowest mode has fallen by e^7, about a thousandfold;
+#: an unstable one until it has grown by e^4.
+_DECAY, _GROWTH = 7.0, 4.0
+#: Most periods of a dominant oscillation that are shown.
+_PERIODS = 200
+_MIN_POINTS, _MAX_POINTS = 1001, 10_001
+
+
+def default_times(systems: list[Realization], final: float | None, count: int | None) -> Array:
+    """Return an even grid that shows every system settle, and resolves its delays and cycles."""
+    if final is None or count is None:
+        horizons, steps = zip(*map(_time_scales, systems), strict=True)
+        final = final or _rounded_up(max(horizons))
+        count = count or int(
+            np.clip(100 * np.ceil(final / min(steps) / 100) + 1, _MIN_POINTS, _MAX_POINTS)
+        )
+    return np.linspace(0, final, count)
+
+
+def _time_scales(system: Realization) -> tuple[float, float]:
+    """Return a horizon and a step."""
+    delay = longest_delay(system)
+    spectrum = Spectrum(system)
+    try:
+        roots = spectrum.default_roots()
+    except (ValueError, RuntimeError):  # the simulation needs no roots, so a guess will do
+        roots = np.array([-feature_range(system)[0] + 0j])
+    if np.isfinite(spectrum.chain):
+        roots = np.append(roots, spectrum.chain)
+    moving = roots[roots != 0]
+    abscissa = moving.real.max(initial=-np.inf)
+    dominant = moving[moving.real >= abscissa - 0.5 * abs(abscissa)]
+    frequency = np.abs(dominant[:4].imag).max(initial=0.0)
+    if abscissa > 0:
+        span = _GROWTH / abscissa
+    elif abscissa < 0:
+        # Several equally slow modes, like lags in series, take longer than one.
+        span = (
+            (_DECAY + 1.5 * min(np.sum(dominant.imag >= 0) - 1, 6)) / -abscissa
+            if moving.size
+            else 0.0
+        )
+    else:
+        span = 10 * np.pi / (np.abs(moving[moving.real == 0].imag).max() or np.inf)
+    span = min(span, 2 * np.pi * _PERIODS / (frequency or 1e-300))
+    marginal = len(moving) < len(roots) or abscissa >= 0
+    horizon = max(span + delay, (5 if marginal else 2) * delay) or 10.0
+    return horizon, min(0.2 / (frequency or 1e-300), min(system.delays, default=np.inf) / 20)
+
+
+def _rounded_up(value: float) -> float:
+    decade = 10.0 ** np.floor(np.log10(value))
+    return float(
+        next(
+            k * decade
+            for k in (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
+            if k * decade >= value * (1 - 1e-9)
+        )
+    )

@@ -1,0 +1,110 @@
+"""Step, impulse, forced and free responses of a realization, as arrays (signals, traces, times)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.signal import convolve
+
+from .._analysis.infinity import constant_gain, impulse_forcing, rolls_off
+from .._checks import warn
+from .._linalg.factorisation import Factorisation
+from .._linalg.matrices import EPS, Array
+from .._model.algebra import select
+from .._model.dead_time import split_dead_time
+from .._model.descriptor import SemiExplicit, semi_explicit
+from .._model.realization import Realization
+from .history import SAME_TIME
+from .integrator import Drive, simulate
+
+#: The states before the start, as a function of time; None for zero.
+Past = Callable[[float], Array] | None
+#: Convolutions of up to this many products are summed directly. That is slower than the FFT,
+#: but keeps small values accurate beside large ones.
+_DIRECT_CONVOLUTION = 3e9
+
+
+def step(system: Realization, times: Array, past: Past, with_states: bool) -> tuple[Array, Array]:
+    """Return the response to a unit step on each input."""
+    form, m = semi_explicit(system), system.ninputs
+    drive = Drive(np.zeros(1), np.eye(m)[None], past=_transformed(form, past, m))
+    outputs, states = simulate(form, drive, times, with_states)
+    return outputs * (_has_arrived(system, times) | (past is not None)) + 0.0, states
+
+
+def impulse(system: Realization, times: Array, with_states: bool) -> tuple[Array, Array]:
+    """Return the response to a unit impulse on each input, without the impulses that pass."""
+    form, m = semi_explicit(system), system.ninputs
+    if not rolls_off(form.system) or constant_gain(form.system).any():
+        warn(
+            "The system has direct feedthrough: the impulses that reach its output are infinite, "
+            "and do not appear in the response."
+        )
+    impulses = impulse_forcing(form.system, times[-1] * (1 + 1e-9), EPS)
+    outputs, states = simulate(
+        form, Drive(np.zeros(1), np.zeros((1, m, m)), impulses), times, with_states
+    )
+    return outputs * _has_arrived(system, times) + 0.0, states
+
+
+def forced(
+    system: Realization, times: Array, inputs: Array, past: Past, with_states: bool
+) -> tuple[Array, Array]:
+    """Return the one trace for `inputs` (inputs, times), which are linear between samples."""
+    form = semi_explicit(system)
+    slopes = np.diff(inputs) / np.diff(times)
+    bends = np.abs(np.diff(slopes)) > 4 * EPS * np.abs(slopes[:, 1:])
+    corners = np.concatenate([[True], bends.any(axis=0), [True]])[: len(times)]
+    even = np.linspace(0, times[-1], len(times))
+    if corners.sum() > 20 and np.abs(times - even).max() <= 1e-10 * even[1]:
+        results = _by_convolution(form, times, inputs, with_states)
+        if past is not None:
+            free = forced(system, times, np.zeros(inputs.shape), past, with_states)
+            return results[0] + free[0], results[1] + free[1]
+    else:
+        drive = Drive(times[corners], inputs.T[corners, :, None], past=_transformed(form, past, 1))
+        results = simulate(form, drive, times, with_states)
+    if past is None:
+        # An input starts to act after its last leading zero.
+        starts = np.where(
+            inputs.any(axis=1), times[np.maximum(np.argmax(inputs != 0, axis=1) - 1, 0)], np.inf
+        )
+        return results[0] * _has_arrived(system, times, starts).any(
+            axis=1, keepdims=True
+        ) + 0.0, results[1]
+    return results
+
+
+def _by_convolution(
+    form: SemiExplicit, times: Array, inputs: Array, with_states: bool
+) -> tuple[Array, Array]:
+    """Superpose the responses to one triangular pulse, at a cost that no sample count changes."""
+    m, count = inputs.shape
+    # The first m traces are the half pulse of the first sample, the rest the pulse of the second.
+    pulses = np.stack([np.eye(m, 2 * m), np.eye(m, 2 * m, m), np.zeros((m, 2 * m))])
+    results = []
+    for signals in simulate(form, Drive(times[:3], pulses), times, with_states):
+        total = np.tensordot(signals[:, :m], inputs[:, 0], (1, 0))
+        method = "direct" if count**2 * len(signals) * m <= _DIRECT_CONVOLUTION else "fft"
+        for i, j in np.ndindex(len(signals), m):
+            total[i] += convolve(signals[i, m + j], inputs[j, 1:], method=method)[:count]
+        results.append(total[:, None])
+    return results[0], results[1]
+
+
+def _has_arrived(system: Realization, times: Array, starts: Array | float = 0.0) -> Array:
+    """Tell, as (outputs, inputs, times), where the dead time has passed."""
+    entries = np.ndindex(system.D.shape)
+    dead_times = np.reshape(
+        [split_dead_time(select(system, [i], [j]))[0] for i, j in entries], system.D.shape
+    )
+    return times * (1 + 4 * SAME_TIME) >= (dead_times + starts)[..., None]
+
+
+def _transformed(form: SemiExplicit, past: Past, traces: int) -> Past:
+    """Return `past` in the states of `form`, once for each trace."""
+    if past is None:
+        return None
+    solve = Factorisation(form.to_original).solve
+    return lambda time: np.repeat(solve(past(time)[:, None]), traces, axis=1)

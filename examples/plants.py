@@ -1,0 +1,132 @@
+"""The plants that the examples, benchmarks and tests share."""
+
+from __future__ import annotations
+
+import control as ct
+import numpy as np
+import scipy.sparse as sp
+
+import control_delay_bt as cd
+
+s = ct.tf("s")
+
+
+def scalar() -> cd.DelayStateSpace:
+    """The scalar example of Reis, Operator-ADI balanced truncation of delay differential systems."""
+    return cd.DelayStateSpace({0: -2, 1: 0.5}, 1, 1, name="scalar")
+
+
+_TWO_STATES = {0: [[-2, 0.3], [-0.2, -1.5]], 1: [[-0.2, 0.1], [0.05, -0.15]]}
+
+
+def siso() -> cd.DelayStateSpace:
+    """The two-state SISO example of Reis."""
+    return cd.DelayStateSpace(_TWO_STATES, [1, 0.5], [1, 0.3], name="SISO")
+
+
+def mimo() -> cd.DelayStateSpace:
+    """The two-state MIMO example of Reis."""
+    return cd.DelayStateSpace(_TWO_STATES, [[1, 0.2], [0.3, 1]], [[1, 0.3], [0.2, 1]], name="MIMO")
+
+
+def mechanical(coupling: float = 1.0) -> cd.DelayStateSpace:
+    """The benchmark of Reis: a chain of eight masses, with delayed links scaled by `coupling`."""
+    mass = np.diag([1, 1.15, 0.9, 1.1, 0.95, 1.05, 1.2, 0.85])
+    stretch = np.eye(9, 8) - np.eye(9, 8, k=-1)
+    stiffness = stretch.T @ np.diag([45, 32, 55, 38, 60, 35, 52, 41, 58]) @ stretch
+    e = np.eye(8)
+    outer, inner = (coupling * np.outer(link, link) for link in (e[1] - e[6], e[2] - e[5]))
+    return cd.second_order(
+        mass,
+        damping={0: 0.0675 * mass + 1e-3 * stiffness, 1: 0.002 * (outer + 0.5 * inner)},
+        stiffness={0: stiffness, 1: 6 * (outer + 0.7 * inner)},
+        B=e[:, [0, 7]],
+        C=e[[2, 5]],
+        inputs=["force1", "force8"],
+        outputs=["q3", "q6"],
+        name="mechanical",
+    )
+
+
+def lag() -> cd.DelayStateSpace:
+    """A first-order lag with dead time."""
+    return cd.delayss(1 / (s + 1), input_delay=1, name="lag")
+
+
+def wood_berry() -> cd.DelayStateSpace:
+    """The distillation column of Wood and Berry; time in minutes."""
+    lags = ct.tf(
+        [[[12.8], [-18.9]], [[6.6], [-19.4]]], [[[16.7, 1], [21, 1]], [[10.9, 1], [14.4, 1]]]
+    )
+    return cd.delayss(
+        lags,
+        io_delay=[[1, 3], [7, 3]],
+        inputs=["reflux", "steam"],
+        outputs=["top", "bottom"],
+        name="Wood-Berry",
+    )
+
+
+def long_delay() -> cd.DelayStateSpace:
+    """A loop whose delay is twenty time constants."""
+    return cd.DelayStateSpace({0: -1, 20: -0.8}, 1, 1, name="long delay")
+
+
+def heat_exchanger() -> cd.DelayStateSpace:
+    """The controlled heat exchanger of Michiels and Zhou, as in the SSD toolbox."""
+    A = {h: np.zeros((5, 5)) for h in (0, 2.8, 6.5, 9.2, 13, 13.2, 18, 40)}
+    A[0][[1, 1, 2, 4], [0, 1, 2, 3]] = 1 / 3, -2 / 3, -1 / 3, -1
+    A[2.8][3, 2], A[6.5][0, 0], A[9.2][3, 3] = 0.0324, -0.0714285714, -0.04
+    A[13][1, 3], A[18][2, 1], A[40][0, 1] = 1 / 3, 0.313333333, 0.01714285714
+    A[13.2][0] = -0.01219364644, -0.05460277319, -0.1005215423, -0.1290047174, 0.00506339548
+    return cd.DelayStateSpace(A, [0.0278571429, 0, 0, 0, 0], np.eye(5), name="heat exchanger")
+
+
+def _second_difference(n: int) -> sp.csc_array:
+    return sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csc")
+
+
+def heated_rod(n: int = 100) -> cd.DelayStateSpace:
+    """The heated rod of Michiels, Jarlebring and Meerbergen, as in the SSD toolbox."""
+    weight = sp.diags_array(2 * np.sin(np.linspace(0, np.pi, n)), format="csc")
+    A0 = ((n - 1) / np.pi) ** 2 * _second_difference(n) - weight
+    mean = np.ones(n) / np.sqrt(n)
+    return cd.DelayStateSpace({0: A0, 1: weight[:, ::-1]}, mean, mean, name="heated rod")
+
+
+def beattie_gugercin(n: int = 500) -> cd.DelayStateSpace:
+    """The delay model of Beattie and Gugercin: dozens of sharp, clustered resonances."""
+    eye = sp.eye_array(n)
+    T = _second_difference(n) + sp.diags_array(np.r_[3.0, np.full(n - 2, 2.0), 3.0])
+    port = 1.0 * (np.arange(n) < 2)
+    A = {0: 101 * (T - 5 * eye), 1: 99 * (T - 5 * eye)}
+    return cd.DelayStateSpace(A, port, port, E=5 * eye + T, name="Beattie-Gugercin")
+
+
+def plate(N: int = 100, gain: float = 1.2) -> cd.DelayStateSpace:
+    """A heated square plate on an N x N grid, with a delayed sink of strength `gain`."""
+    line = 0.05 * (N + 1) ** 2 * _second_difference(N)
+    x, y = (axis.ravel() for axis in np.meshgrid(*[np.arange(1, N + 1) / (N + 1)] * 2))
+
+    def patch(left: float, bottom: float) -> np.ndarray:
+        right, top = round(left + 0.3, 1), round(bottom + 0.3, 1)
+        return 1.0 * ((left < x) & (x < right) & (bottom < y) & (y < top))
+
+    sink = sp.diags_array(-gain * np.sin(np.pi * x) * np.sin(np.pi * y))
+    sensors = np.array([patch(0.3, 0.3), patch(0.5, 0.6)])
+    return cd.DelayStateSpace(
+        {0: sp.kronsum(line, line), 1: sink},
+        np.column_stack([patch(0.1, 0.1), patch(0.6, 0.2)]),
+        sensors / sensors.sum(axis=1, keepdims=True),
+        name="plate",
+    )
+
+
+def integrator() -> cd.DelayStateSpace:
+    """An integrator with dead time."""
+    return cd.delayss(1 / s, input_delay=1, name="integrator")
+
+
+def unstable_lag() -> cd.DelayStateSpace:
+    """An unstable lag with dead time."""
+    return cd.delayss(1 / (s - 1), input_delay=0.5, name="unstable lag")
