@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._linalg.matrices import EPS, Array, one_norm
 from .._model.delayed_matrix import DelayedMatrix
-from .._model.descriptor import normal_form
+from .._model.descriptor import count_algebraic, normal_form
 from .._model.realization import Realization
 from .determinant import sample
 from .infinity import state_ranges
@@ -19,6 +20,12 @@ from .infinity import state_ranges
 _EIGENVALUE_ROUNDING = 50 * EPS
 #: A delay-free block up to this size goes to the dense eigensolver.
 _MAX_EIGENVALUE_BLOCK = 1200
+#: With more blocks than this, treating them as one is cheaper than visiting each.
+_MAX_BLOCKS = 2500
+#: Up to this size, a block that resists projection is tried in the basis of its modes.
+_MAX_MODAL_STATES = 2400
+#: In that basis, couplings this small beside the norm are rounding, if it is this well conditioned.
+_NO_COUPLING, _MODAL_CONDITION = 1e-11, 1e4
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,11 @@ def _split(normal: Realization) -> Blocks:
     dynamic = alone & (normal.E.diagonal() != 0)
     eigenvalues = [normal.A.instantaneous.diagonal()[dynamic] / normal.E.diagonal()[dynamic] + 0j]
     searched = []
-    groups = [np.flatnonzero(label == k) for k in np.unique(label[~alone])] if count < 500 else []
+    groups = (
+        [np.flatnonzero(label == k) for k in np.unique(label[~alone])]
+        if count < _MAX_BLOCKS
+        else []
+    )
     for states in groups or [np.flatnonzero(~alone)] * (not alone.all()):
         whole = len(states) == normal.nstates
         A = normal.A if whole else normal.A[states, states]
@@ -60,6 +71,30 @@ def _split(normal: Realization) -> Blocks:
         else:
             searched.append(block)
     return Blocks(np.concatenate(eigenvalues), searched)
+
+
+def modal_blocks(block: Realization) -> Blocks | None:
+    """Split a large block whose terms share their modes; None if they do not.
+
+    Delayed diffusion, consensus networks and proportional damping are of this kind. Their roots
+    come in tight clusters, which no projection can tell apart.
+    """
+    if block.nstates > _MAX_MODAL_STATES or count_algebraic(block):
+        return None
+    A = normal_form(block.dense()).A
+    weights = np.random.default_rng(0).uniform(0.5, 1, len(A.terms))
+    mixture = sum(w * matrix for w, matrix in zip(weights, A.terms.values(), strict=True))
+    vectors = scipy.linalg.cdf2rdf(*np.linalg.eig(mixture))[1]
+    if np.linalg.cond(vectors) > _MODAL_CONDITION:
+        return None
+    inverse = np.linalg.inv(vectors)
+
+    def transformed(matrix: Array) -> Array:
+        modal = inverse @ matrix @ vectors
+        return modal * (np.abs(modal) > _NO_COUPLING * np.abs(modal).max())
+
+    blocks = _split(Realization.autonomous(A.map(transformed).stored(True)))
+    return None if any(part.is_large for part in blocks.searched) else blocks
 
 
 def without_delays(block: Realization, factor: float = 0.0) -> Array:

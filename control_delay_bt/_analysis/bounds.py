@@ -9,9 +9,16 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from .._linalg.factorisation import inverse_norm, is_positive_definite
-from .._linalg.matrices import Array, count_nonzero, gershgorin_right, is_diagonal, norm_bound
+from .._linalg.matrices import (
+    Array,
+    Matrix,
+    count_nonzero,
+    gershgorin_right,
+    is_diagonal,
+    norm_bound,
+)
 from .._model.delayed_matrix import DelayedMatrix
-from .._model.realization import Realization
+from .._model.realization import LARGE_STATES, Realization
 from .contour import TooManyRootsError
 from .infinity import algebraic_gain, state_ranges
 
@@ -76,15 +83,25 @@ def root_box(normal: Realization, left: float) -> Box:
         spread = A[x, v].norm_bound() * algebraic_gain(normal, left) * A[v, x].norm_bound()
         A = A[x, x]
     A0 = A.instantaneous
-    spread += sum(norm_bound(matrix) for matrix in A.delayed_terms.values())
+    spread += sum(_norm(matrix) for matrix in A.delayed_terms.values())
     if mass.definite:
-        right = max(gershgorin_right((A0 + A0.T) / 2).max(initial=0.0) + spread, 0.0)
-        top = norm_bound(A0 - A0.T) / 2 + spread
+        symmetric = (A0 + A0.T) / 2
+        ends = np.linalg.eigvalsh(symmetric) if _is_small(A0) else gershgorin_right(symmetric)
+        right = ends.max(initial=0.0) + spread
+        top = _norm(A0 - A0.T) / 2 + spread
     else:
         right = top = norm_bound(A0) + spread
     right, top = right * mass.inverse_norm, top * mass.inverse_norm
     room = 0.25 * (top or right or abs(left) or norm_bound(A0) or 1 / (longest or 1.0))
     return Box(left, max(right, left) + room, top + room)
+
+
+def _is_small(matrix: Matrix) -> bool:
+    return not sp.issparse(matrix) and 0 < len(matrix) <= LARGE_STATES
+
+
+def _norm(matrix: Matrix) -> float:
+    return float(np.linalg.norm(matrix, 2)) if _is_small(matrix) else norm_bound(matrix)
 
 
 def tail_bound(normal: Realization) -> Tail:

@@ -13,13 +13,11 @@ from .._model.descriptor import ImproperSystemError, count_algebraic, normal_for
 from .._model.evaluation import evaluate
 from .._model.realization import Realization
 from .contour import TooManyRootsError
-from .projection import MAX_ALGEBRAIC, Preconditioners, Projection
+from .projection import MAX_ALGEBRAIC, Growth, Preconditioners, Projection
 from .sampling import base_grid, log_grid, with_ripple
 
 logger = logging.getLogger(__name__)
 
-#: Steps in which the estimate must fall tenfold, before exact solves replace the cheap ones.
-_PATIENCE = 10
 #: Most frequencies at which the residuals are watched.
 _MAX_POINTS = 3000
 _EIGHT_DIGITS = 1e-9
@@ -39,7 +37,7 @@ class Compression:
         self._projection.improve(1j * preconditioners.slow)
         slow, fast = preconditioners.slow, preconditioners.fast
         self._omega = log_grid(slow / 30, 30 * max(fast, slow), 4)
-        self._exactly = False
+        self._norms = normal.B.norm_bound(), normal.C.norm_bound(), norm_bound(normal.E)
 
     def model(self, rtol: float, atol: float = np.inf) -> Realization | None:
         """Return a normal form within both tolerances of G, or None if it needs too many states.
@@ -50,36 +48,34 @@ class Compression:
         projection = self._projection
         if projection is None:
             return None
-        record: list[float] = []
-        verified = False
+        self._refresh(projection, np.ones(len(self._omega), dtype=bool))
+        size = _typical_peak(self._gains)
+        growth = Growth(projection)
+        watching = False
         with progress_bar("Compressing", "vectors") as advance:
             while True:
-                misfit, gains, noise = self._estimates(projection)
-                # The median guards against the spike at an integrator.
-                size = min(
-                    gains.max(), 1e3 * np.median(gains[:8]), 1e3 * gains[min(6, len(gains) - 1)]
+                # Near an integrator the gain is huge, and the accuracy is relative to that.
+                allowed = min(rtol, atol / size) * np.maximum(size, 1e-3 * self._gains)
+                excess = self._misfits / np.maximum(allowed, self._noise)
+                logger.debug(
+                    "compression: %d vectors, misfit %.1e", projection.size, self._misfits.max()
                 )
-                allowed = np.maximum(min(rtol, atol / size) * np.maximum(size, gains * 1e-3), noise)
-                excess = misfit / allowed
-                logger.debug("compression: %d vectors, misfit %.1e", projection.size, misfit.max())
-                if excess.max() <= 1 and verified:
-                    self.misfit = float((misfit * np.minimum(1, size / gains)).max())
-                    return normal_form(projection.model)
-                verified = excess.max() <= 1
-                if verified:
-                    if not self._watch_resonances(projection):
+                if excess.max() > 1:
+                    before, watching = projection.size, False
+                    if not growth.step(1j * self._omega[np.argmax(excess)], excess.max()):
                         break
-                    record.clear()
-                    continue
-                record.append(float(excess.max()))
-                self._exactly |= (
-                    len(record) > _PATIENCE and record[-1] > record[-1 - _PATIENCE] / 10
-                )
-                added = projection.improve(1j * self._omega[np.argmax(excess)], self._exactly)
-                advance(added)
-                if projection.is_full or (self._exactly and not added):
+                    advance(projection.size - before)
+                    # The points that were fine get their next look at the end.
+                    self._refresh(projection, excess > 0.5)
+                elif watching:
+                    self.misfit = float((self._misfits * np.minimum(1, size / self._gains)).max())
+                    return normal_form(projection.model)
+                elif watching := self._watch_resonances(projection):
+                    self._refresh(projection, np.ones(len(self._omega), dtype=bool))
+                    size = _typical_peak(self._gains)
+                    growth.restart()
+                else:
                     break
-                self._exactly |= not added
         logger.info("the system does not compress to %d states", projection.capacity)
         self._projection = None
         return None
@@ -102,17 +98,17 @@ class Compression:
             self._projection = None
         return False
 
-    def _estimates(self, projection: Projection) -> tuple[Array, Array, Array]:
-        """Return the misfit, the gain, and what rounding does to the gain."""
-        points = 1j * self._omega
-        found = projection.residuals(points)
-        B, C = self._system.B.norm_bound(), self._system.C.norm_bound()
+    def _refresh(self, projection: Projection, where: Array) -> None:
+        """Estimate the misfit, the gain, and what rounding does to the gain."""
+        if where.all():
+            self._misfits, self._gains, self._noise = np.empty((3, len(where)))
+        found = projection.residuals(1j * self._omega[where])
+        B, C, E = self._norms
         # A direction outside the basis may be amplified at least as much as those inside.
         inverse = np.maximum(found.states / B, found.costates / C)
-        floor = np.hypot(self._omega, projection.preconditioners.slow) * norm_bound(self._system.E)
-        misfit = found.primal * found.dual * np.maximum(inverse, 1 / floor)
-        gains = largest_gain(evaluate(projection.model, points)) + 1e-300
-        return misfit, gains, EPS * B * C * inverse
+        floor = np.hypot(self._omega[where], projection.preconditioners.slow) * E
+        self._misfits[where] = found.primal * found.dual * np.maximum(inverse, 1 / floor)
+        self._gains[where], self._noise[where] = found.gains + 1e-300, EPS * B * C * inverse
 
     def _watch_resonances(self, projection: Projection) -> bool:
         try:
@@ -121,8 +117,13 @@ class Compression:
         except (TooManyRootsError, ImproperSystemError):
             return False
         grid = grid[grid > self._omega[0]]
-        self._omega = np.append(self._omega[0], grid[:: 1 + max(1, len(grid) // _MAX_POINTS)])
+        self._omega = np.append(self._omega[0], grid[:: 2 + len(grid) // _MAX_POINTS])
         return True
+
+
+def _typical_peak(gains: Array) -> float:
+    """Return the peak gain, leaving out the spike of an integrator at the first frequencies."""
+    return float(min(gains.max(), 1e3 * gains[min(6, len(gains) - 1) :].max()))
 
 
 def small_equivalent(system: Realization) -> Realization:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
+import scipy.sparse as sp
 
-from .._linalg.factorisation import log_determinant
+from .._linalg.factorisation import log_determinant, ordering_for
 from .._linalg.matrices import EPS, Array
 from .._model.realization import Realization
 
@@ -67,9 +68,9 @@ def _point_limit(system: Realization) -> int:
     n = system.nstates
     if not system.sparse:
         return int(min(_MAX_POINTS, _MAX_WORK / (n**3 + 100 * n**2 + 1)))
-    entries = log_determinant(abs(system.E) + (1 + 1j) * system.A.magnitude())[1]
+    entries = system.cached(_SparsePencil).log_determinant(0.7j * system.A.norm_bound())[1]
     # Three sparse factorisations a point; even the largest system gets a simple contour.
-    return int(max(150, _MAX_WORK / (1e6 + 200 * entries)))
+    return int(max(150, _MAX_WORK / (1e6 + 600 * entries)))
 
 
 def _stacks(system: Realization) -> tuple[Array, Array, Array]:
@@ -92,7 +93,8 @@ def _exact(system: Realization, points: Array) -> Samples:
     ratio = inverse @ (np.column_stack([np.ones(count), -delays * z]) @ flat).reshape(count, n, n)
     square = np.einsum("kij,kji->k", ratio, ratio)
     inverse = inverse.reshape(count, n * n)
-    curvature = ((inverse @ transposed[:, 1:]) * delays**2 * z).sum(axis=1) - square
+    pulls = (inverse @ transposed[:, 1:]) * z * delays
+    curvature = pulls @ delays - square
     # Rounding s h turns the phase of exp(-s h), which counts as an error in that term.
     errors = np.abs(weights) * (1 + np.multiply.outer(np.abs(points), np.append(0, delays)))
     noise = EPS * ((np.abs(inverse) @ np.abs(transposed)) * errors).sum(axis=1)
@@ -100,16 +102,41 @@ def _exact(system: Realization, points: Array) -> Samples:
     # Both grow as 1/distance^2 at a root. The first is not misled by faint ripple, and the
     # second not by a dominant exponential.
     nearness = np.sqrt(np.minimum(np.abs(square), np.abs(curvature)))
+    # Many faint ripples can add up to a strong one, and a step of one period would miss it.
+    pull = np.abs(pulls).sum(axis=1)
+    delay = np.abs(pulls) @ delays / pull
+    nearness = np.fmax(nearness, np.minimum(np.minimum(pull, np.abs(curvature) / delay), delay / 2))
     slope = np.einsum("kii->k", ratio)
     return Samples(points, log_size + 1j * np.angle(sign), slope, curvature, nearness, noise)
 
 
+class _SparsePencil:
+    """Delta on one fixed pattern: adding sparse matrices costs more than factorising thin ones."""
+
+    def __init__(self, system: Realization) -> None:
+        self._weights = system.weights
+        self._pattern = sp.csc_array(abs(system.E) + system.A.magnitude())
+        self._pattern.sort_indices()
+        self._ordering = ordering_for(self._pattern)
+        entries = self._pattern.tocoo()
+        matrices = (system.E, *system.A.terms.values())
+        self._data = np.array([matrix[entries.row, entries.col] for matrix in matrices])
+
+    def log_determinant(self, s: complex) -> tuple[complex, int]:
+        data = self._weights(np.array([s], dtype=complex))[0] @ self._data
+        matrix = sp.csc_array(
+            (data, self._pattern.indices, self._pattern.indptr), self._pattern.shape
+        )
+        return log_determinant(matrix, self._ordering)
+
+
 def _differenced(system: Realization, s: complex, spacing: float) -> tuple[complex, ...]:
     """Fit a parabola to log det at s, s + step and s + i step."""
-    centre, step = log_determinant(system.characteristic(s))[0], spacing / 100
+    pencil = system.cached(_SparsePencil)
+    centre, step = pencil.log_determinant(s)[0], spacing / 100
     floor = _MIN_STEP * max(abs(s), EPS * spacing)
     while np.isfinite(centre) and step > floor:
-        right, up = (log_determinant(system.characteristic(s + d))[0] for d in (step, 1j * step))
+        right, up = (pencil.log_determinant(s + d)[0] for d in (step, 1j * step))
         right, up = right - centre, up - centre
         # By Cauchy-Riemann, each real part tells the branch of the other imaginary part.
         right = complex(right.real, nearest_branch(right.imag, -up.real))

@@ -21,19 +21,17 @@ from .blocks import blocks_of
 from .bounds import Box, root_box
 from .contour import TooManyRootsError, follow, subdivided
 from .dissipativity import is_dissipative
-from .projection import MAX_ALGEBRAIC, Preconditioners, Projection, factorise_near
+from .projection import MAX_ALGEBRAIC, Growth, Preconditioners, Projection, factorise_near
 from .root_search import dense_roots, some_roots
 
 logger = logging.getLogger(__name__)
 
 #: The eps above. Two probes miss a root with probability about its square.
-_RESIDUAL = 1e-5
+_RESIDUAL = 1e-4
 #: Near a root, rounding may raise the residual to this before the test means nothing.
 _MAX_RESIDUAL = 1e-3
 #: A projected root is accurate once its residual is this small beside its own scale.
 _ROOT_RESIDUAL = 1e-9
-#: Steps in which the residual must fall tenfold, before exact solves replace the cheap ones.
-_PATIENCE = 8
 _MAX_POLISHES = 25
 
 
@@ -106,29 +104,25 @@ class Probe:
         corners = box.upper_boundary()
         points = subdivided(corners, np.full(len(corners) - 1, 2))
         size = self._block.A.norm_bound(box.left)
-        record: list[float] = []
-        exactly, verified = False, False
+        growth, verified = Growth(projection), False
+        excess = np.full(len(points), np.inf)
         with progress_bar("Searching for roots", "vectors") as advance:
             while True:
-                found = projection.residuals(points)
+                watched = excess > 0.5
+                found = projection.residuals(points[watched])
                 allowed = np.clip(100 * EPS * size * found.states, _RESIDUAL, _MAX_RESIDUAL)
-                excess = found.primal / allowed
-                logger.debug(
-                    "probe: %d vectors, residual %.1e", projection.size, found.primal.max()
-                )
-                if excess.max() <= 1 and verified:
+                excess[watched] = found.primal / allowed
+                logger.debug("probe: %d vectors, residual %.1e", projection.size, excess.max())
+                if excess.max() > 1:
+                    before, verified = projection.size, False
+                    if not growth.step(points[np.argmax(excess)], excess.max()):
+                        return False
+                    advance(projection.size - before)
+                elif verified:
                     return True
-                verified = excess.max() <= 1
-                if verified:  # look again, on points that follow the projection's own roots
+                else:  # look again, on points that follow the projection's own roots
                     points = follow(self._small(), points, tolerant=True).points
-                    continue
-                record.append(float(excess.max()))
-                exactly |= len(record) > _PATIENCE and record[-1] > record[-1 - _PATIENCE] / 10
-                added = projection.improve(points[np.argmax(excess)], exactly)
-                advance(added)
-                if projection.is_full or (exactly and not added):
-                    return False
-                exactly |= not added
+                    excess, verified = np.full(len(points), np.inf), True
 
     def _polish(self, root: complex) -> bool:
         """Improve the basis at a projected root if it is not yet a true one; tell if it was not."""

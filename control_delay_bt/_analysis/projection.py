@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import Array, count_nonzero, norm_bound
+from .._linalg.matrices import Array, count_nonzero, largest_gain, norm_bound
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic
 from .._model.realization import LARGE_STATES, Realization
@@ -28,6 +28,8 @@ _NEW_DIRECTION = 1e-9
 _SKETCH_ROWS = 128
 #: Algebraic states are all kept, so only a few are allowed.
 MAX_ALGEBRAIC = 50
+#: Steps in which the residual must fall tenfold, before exact solves replace the cheap ones.
+_PATIENCE = 10
 
 
 class Preconditioners:
@@ -72,7 +74,8 @@ class Preconditioners:
 def factorise_near(system: Realization, s: complex, scale: float) -> Factorisation:
     """Factorise Delta(s), or Delta right beside `s` if that is a root."""
     s = s if s.imag else s.real
-    logger.debug("factorising %d states at s = %s", system.nstates, s)
+    if system.is_large:
+        logger.debug("factorising %d states at s = %s", system.nstates, s)
     try:
         return Factorisation(system.characteristic(s))
     except np.linalg.LinAlgError:
@@ -87,6 +90,8 @@ class Residuals:
     dual: Array
     states: Array
     costates: Array
+    #: The largest singular value of the projected G.
+    gains: Array
 
 
 class Projection:
@@ -163,14 +168,15 @@ class Projection:
     def residuals(self, points: Array) -> Residuals:
         """Measure the full-size residuals at many points, at a cost independent of n."""
         model, norms = self.model, []
-        weights = self._weights(points)
-        for side, port in enumerate((model.B, model.C.T)):
-            solutions = self._solve(points, port, side) if port.shape[1] else port.at(points)
+        weights, solutions = model.weights(points), self._solve(points)
+        for side, solution in enumerate(solutions):
             residual = self._sketched_ports[side].at(points)
             for weight, sketched in zip(weights.T, self._sketched[side], strict=True):
-                residual = residual - weight[:, None, None] * (sketched[:, : self.size] @ solutions)
-            norms += [np.linalg.norm(part, axis=(1, 2)) for part in (residual, solutions)]
-        return Residuals(norms[0], norms[2], norms[1], norms[3])
+                image = np.tensordot(sketched[:, : self.size], solution, (1, 1)).transpose(1, 0, 2)
+                residual = residual - weight[:, None, None] * image
+            norms += [np.linalg.norm(part, axis=(1, 2)) for part in (residual, solution)]
+        gains = largest_gain(model.C.at(points) @ solutions[0] + model.D.at(points))
+        return Residuals(norms[0], norms[2], norms[1], norms[3], gains)
 
     def improve(self, s: complex, exactly: bool = False) -> int:
         """Add what the solutions at `s` lack: all of it if `exactly`, at one factorisation."""
@@ -178,10 +184,10 @@ class Projection:
         slow = self.preconditioners.slow
         factors = factorise_near(self.system, s, slow) if exactly else self.preconditioners.near(s)
         corrections = []
-        for side, small in enumerate((self.model.B, self.model.C.T)):
-            residual = self._ports[side].at(point)[0]
+        for side, port in enumerate(self._ports):
+            residual = port.at(point)[0]
             if self.size and residual.size and not exactly:
-                residual = residual - self.apply(point[0], self._solve(point, small, side)[0], side)
+                residual = residual - self.apply(point[0], self._solve(point)[side][0], side)
                 residual = _leading_columns(residual)
             corrections.append(factors.solve(residual, transpose=bool(side)))
         return self.extend(np.hstack(corrections))
@@ -189,30 +195,51 @@ class Projection:
     def lift(self, coordinates: Array) -> Array:
         """Return the full-size vectors with these coordinates."""
         if np.iscomplexobj(coordinates):
-            parts = self.lift(np.hstack([coordinates.real, coordinates.imag]))
-            return parts[:, : coordinates.shape[1]] + 1j * parts[:, coordinates.shape[1] :]
-        return self._rows[: self.size].T @ coordinates
+            parts = self.lift(np.ascontiguousarray(coordinates).view(float))
+            return np.ascontiguousarray(parts).view(complex)
+        return (coordinates.T @ self._rows[: self.size]).T
 
     def apply(self, s: complex, coordinates: Array, side: int = 0) -> Array:
         """Return Delta(s), or its transpose, times the lifted `coordinates`."""
-        vectors = self.lift(coordinates)
-        terms = zip(self._weights(np.array([s]))[0], self._matrices, strict=True)
-        return np.sum([w * ((m.T if side else m) @ vectors) for w, m in terms], axis=0)
+        vectors = np.ascontiguousarray(self.lift(coordinates + 0j))
+        total = np.zeros(vectors.shape, dtype=complex)
+        for weight, matrix in zip(
+            self.system.weights(np.array([s]))[0], self._matrices, strict=True
+        ):
+            total += weight * ((matrix.T if side else matrix) @ vectors.view(float)).view(complex)
+        return total if s.imag or np.iscomplexobj(coordinates) else total.real
 
-    def _weights(self, points: Array) -> Array:
-        delays = list(self.system.A.terms)
-        return np.column_stack([points, -np.exp(-np.multiply.outer(points, delays))])
+    def _solve(self, points: Array) -> list[Array]:
+        """Return the primal and the dual solutions of the projection."""
+        model = self.model
+        solutions = [np.array(port.at(points), dtype=points.dtype) for port in (model.B, model.C.T)]
+        for k, s in enumerate(points):
+            factors = factorise_near(model, s, abs(s) + self.preconditioners.slow)
+            for side, solution in enumerate(solutions):
+                solution[k] = factors.solve(solution[k], transpose=bool(side))
+        return solutions
 
-    def _solve(self, points: Array, port: DelayedMatrix, side: int) -> Array:
-        solutions = []
-        for batch in np.array_split(points, 1 + len(points) * self.size**2 // 1_000_000):
-            delta = self.model.characteristic_at(batch)
-            delta = delta.transpose(0, 2, 1) if side else delta
-            try:
-                solutions.append(np.linalg.solve(delta, port.at(batch)))
-            except np.linalg.LinAlgError:
-                solutions.append(np.linalg.pinv(delta) @ port.at(batch))
-        return np.concatenate(solutions)
+
+class Growth:
+    """Improves a projection cheaply while that pays, and by exact solves after that."""
+
+    def __init__(self, projection: Projection) -> None:
+        self._projection, self._exactly = projection, False
+        self._record: list[float] = []
+
+    def step(self, s: complex, excess: float) -> bool:
+        """Improve at `s`, where the residual is `excess` times too large; tell if that worked."""
+        self._record.append(excess)
+        self._exactly |= (
+            len(self._record) > _PATIENCE and excess > self._record[-1 - _PATIENCE] / 10
+        )
+        added = self._projection.improve(s, self._exactly)
+        stuck, self._exactly = self._exactly and not added, self._exactly or not added
+        return not (stuck or self._projection.is_full)
+
+    def restart(self) -> None:
+        """Forget the progress so far, because the measure of it has changed."""
+        self._record.clear()
 
 
 def _orthonormal_rows(rows: Array, threshold: float) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 
@@ -47,18 +49,22 @@ def collocation_roots(block: Realization, centre: complex, radius: float) -> Arr
     return np.linalg.eigvals(generator) + centre
 
 
-def slow_part(block: Realization, left: float) -> Realization:
-    """Project out the modes of A_0 so far left that the delayed terms cannot bring them back."""
-    if state_ranges(block)[0].stop < block.nstates:
-        return block
-    reach = sum(norm_bound(m) * np.exp(-left * h) for h, m in block.A.delayed_terms.items())
-    limit = left - 8 * reach
-    try:
-        _, basis, count = scipy.linalg.schur(block.A.instantaneous, sort=lambda x, y: x > limit)
-    except np.linalg.LinAlgError:
-        return block
-    slow = Realization.autonomous(basis[:, :count].T @ block.A @ basis[:, :count])
-    return slow if slow.A.delays else block
+def slow_parts(block: Realization, least: int) -> Iterator[Realization]:
+    """Yield projections on ever more of the rightmost modes of A_0, and the block itself last."""
+    A0, size = block.A.instantaneous, least
+    if state_ranges(block)[0].stop == block.nstates and 1.5 * size < block.nstates:
+        parts = np.sort(np.linalg.eigvals(A0).real)[::-1]
+        while 1.5 * size < block.nstates:
+            limit = (parts[size - 1] + parts[size]) / 2 - EPS**0.5 * abs(parts[size])
+            size *= 3
+            try:
+                _, basis, count = scipy.linalg.schur(A0, sort=lambda x, _, limit=limit: x > limit)
+            except np.linalg.LinAlgError:
+                continue
+            slow = Realization.autonomous(basis[:, :count].T @ block.A @ basis[:, :count])
+            if slow.A.delays and count < block.nstates:
+                yield slow
+    yield block
 
 
 def _delayed_signals(block: Realization) -> Array:

@@ -43,7 +43,7 @@ def newton(block: Realization, guesses: Array) -> Array:
         spacing[active[usable]] = np.abs(step[usable])
         small = usable & (np.abs(step) <= _CONVERGED * _scale(block, points[active]))
         # The step also vanishes where f' does. At a root, f'/f times the step is its multiplicity.
-        at_root |= small & (np.abs(found.slope * step) > 0.5)
+        at_root[small] |= np.abs(found.slope[small] * step[small]) > 0.5
         done[active[at_root]] = True
         active = active[usable & ~small & ~at_root]
     roots = points[done]

@@ -14,14 +14,14 @@ from .bounds import Box, root_box
 from .contour import RootOnPathError, TooManyRootsError, follow, winding
 from .determinant import Samples
 from .infinity import chain_abscissa
-from .root_guesses import WINDOW, collocation_roots, slow_part
+from .root_guesses import WINDOW, collocation_roots, slow_parts
 from .root_refinement import newton, with_multiplicity
 
 #: Most roots that one search returns.
 MAX_ROOTS = 2000
 #: Most rectangles that the search for roots that were counted but not guessed may examine.
 _MAX_RECTANGLES = 600
-#: Above this size, the fast modes are left out of the first collocation.
+#: The first collocation takes about this many of the slowest modes.
 _PROJECTED_STATES = 12
 
 
@@ -91,7 +91,7 @@ def dense_roots(normal: Realization, left: float) -> Array:
 def some_roots(block: Realization) -> Array:
     """Return a few true roots of a dense block, most often with the rightmost among them."""
     longest = max(block.A.delays)
-    small = slow_part(block, 0.0) if block.nstates > _PROJECTED_STATES else block
+    small = next(slow_parts(block, _PROJECTED_STATES))
     guesses = collocation_roots(small, 0j, WINDOW / 3 / longest)
     guesses = [guesses[np.abs(guesses) * longest < WINDOW], _undelayed_roots(small)]
     best = [group[np.argsort(-group.real)[:10]] for group in (g[g.imag >= 0] for g in guesses)]
@@ -119,8 +119,7 @@ def _guesses(block: Realization, counted: Census, hints: Array | None) -> Iterat
     busy |= on_line.nearness[::-1][1:] > 0.3 * longest
     spans = np.round(np.column_stack([heights[:-1], heights[1:]])[busy] / (2 * half)).astype(int)
     tiles = sorted({0}.union(*(range(low, high + 1) for low, high in spans[:, :2])))
-    small = slow_part(block, box.left) if block.nstates > _PROJECTED_STATES else block
-    for model in [small, block] if small.nstates < block.nstates else [block]:
+    for model in slow_parts(block, max(_PROJECTED_STATES, min(counted.count, 24))):
         found = []
         for tile in tiles[:MAX_ROOTS]:
             centre = complex(min(box.left / 2, 0.0), 2 * half * tile)

@@ -7,11 +7,11 @@ import numpy as np
 from .._linalg.matrices import Array
 from .._model.dead_time import longest_delay
 from .._model.realization import Realization
+from .block_roots import axis_survey
 from .blocks import blocks_of
 from .bounds import tail_bound
 from .contour import follow, subdivided
 from .infinity import chain_abscissa
-from .spectrum import axis_survey
 
 #: Radians of the fastest ripple between two samples: ten samples a period.
 RIPPLE_STEP = 0.6

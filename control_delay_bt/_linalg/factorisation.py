@@ -73,23 +73,27 @@ def _sparse_lu(matrix: Matrix) -> Any:
 
 def superlu(matrix: Matrix) -> Any:
     """Factorise with SuperLU, in the ordering that suits the pattern."""
+    return splu(matrix, permc_spec=ordering_for(matrix))
+
+
+def ordering_for(matrix: Matrix) -> str:
+    """Return the name of SuperLU's best column ordering for this pattern."""
     pattern = matrix.astype(bool)
-    symmetric = (pattern != pattern.T).nnz <= matrix.nnz // 2
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A" if symmetric else "COLAMD")
+    return "MMD_AT_PLUS_A" if (pattern != pattern.T).nnz <= matrix.nnz // 2 else "COLAMD"
 
 
-def log_determinant(matrix: Matrix) -> tuple[complex, int]:
-    """Return log det of a sparse matrix (-inf if singular) and the size of its factors.
+def log_determinant(matrix: Matrix, ordering: str) -> tuple[complex, int]:
+    """Return log det of a complex CSC matrix (-inf if singular) and the size of its factors.
 
     Always by SuperLU: a user's solver does not show its pivots.
     """
     try:
-        factors = superlu(sp.csc_array(matrix))
+        factors = splu(matrix, permc_spec=ordering)
     except RuntimeError:
         return complex(-np.inf), matrix.nnz
-    swaps = sum(_transpositions(order) for order in (factors.perm_r, factors.perm_c))
-    pivots = np.log(factors.U.diagonal().astype(complex)).sum()
-    return complex(pivots + 1j * np.pi * (swaps % 2)), factors.nnz
+    rows, columns = factors.perm_r, factors.perm_c
+    swaps = 0 if np.array_equal(rows, columns) else _transpositions(rows[columns])
+    return complex(np.log(factors.U.diagonal()).sum() + 1j * np.pi * (swaps % 2)), factors.nnz
 
 
 def _transpositions(order: Array) -> int:

@@ -135,7 +135,7 @@ def _close(
     if not is_proper(loop) and is_proper(first) and is_proper(second):
         raise ValueError(_ILL_POSED)
     require_regular(loop, _ILL_POSED)
-    return reduce_index(loop)
+    return reduce_index(loop, first, second)
 
 
 def _connect(system: Realization, links: Array) -> Realization:

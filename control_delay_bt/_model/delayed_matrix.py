@@ -107,7 +107,10 @@ class DelayedMatrix:
         stack = np.array([to_dense(matrix).ravel() for matrix in self.terms.values()])
         exponents = -np.multiply.outer(points, list(self.terms))
         near = np.abs(exponents) < _NEAR_ONE
-        values = np.where(near, np.expm1(exponents), np.exp(exponents)) @ stack + near @ stack
+        factors = np.where(near, np.expm1(exponents), np.exp(exponents))
+        # The ones go in apart, so that they cancel exactly before the small terms are added.
+        values = (near @ stack).astype(factors.dtype)
+        values += factors @ stack
         return values.reshape(len(points), *self.shape)
 
     def with_factors(self, factors: dict[float, Array]) -> Array:

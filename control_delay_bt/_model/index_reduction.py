@@ -20,9 +20,12 @@ from .realization import Realization
 _MAX_QUOTIENT_TERMS = 100
 
 
-def reduce_index(system: Realization) -> Realization:
-    """Return the same transfer function with index at most 1, or as near to that as it gets."""
-    if is_proper(system):
+def reduce_index(system: Realization, *operands: Realization) -> Realization:
+    """Return the same transfer function with index at most 1, or as near to that as it gets.
+
+    If it and the `operands` that it was made of are all proper, its states stay as they are.
+    """
+    if all(map(is_proper, (system, *operands))):
         return system
     while True:
         form = split_states(system)

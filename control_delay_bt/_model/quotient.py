@@ -43,7 +43,7 @@ def divide(numerator: Realization, denominator: Realization) -> Realization:
         "The quotient is non-causal or undefined: without its delayed terms the divisor is "
         "singular, so inverting it would need future inputs. Divide by its delay-free part.",
     )
-    return reduce_index(eliminate(quotient, both.nstates + np.arange(m)))
+    return reduce_index(eliminate(quotient, both.nstates + np.arange(m)), both)
 
 
 def _without_common_dead_time(

@@ -122,7 +122,12 @@ class Realization:
 
     def characteristic_at(self, points: Array) -> Array:
         """Return Delta at k points as a dense array of shape (k, n, n)."""
-        return np.multiply.outer(points, to_dense(self.E)) - self.A.at(points)
+        stack = np.array([to_dense(matrix).ravel() for matrix in (self.E, *self.A.terms.values())])
+        return (self.weights(points) @ stack).reshape(len(points), *self.A.shape)
+
+    def weights(self, points: Array) -> Array:
+        """Return, for k points, the factors of E and of each A_h in Delta."""
+        return np.column_stack([points, -np.exp(-np.multiply.outer(points, list(self.A.terms)))])
 
     def cached(self, function: Callable[[Realization], _Result]) -> _Result:
         """Return ``function(self)``, computed once."""

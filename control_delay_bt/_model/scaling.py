@@ -38,8 +38,11 @@ def _balanced_dense(system: Realization) -> tuple[Realization, Array]:
     graph[:n, n], graph[n, :n] = system.B.magnitude().sum(axis=1), system.C.magnitude().sum(axis=0)
     graph[:n][~differential] *= rate  # algebraic equations carry no unit of time
     for _ in range(4):
+        # As weak as the weakest state, so that it does not unbalance the states that are on one.
+        strengths = np.maximum(graph[:n, :n].max(axis=0), graph[:n, :n].max(axis=1))
+        weak = strengths[strengths > 0].min(initial=rate)
         for edge in (graph[:n, n], graph[n, :n]):
-            edge *= rate / (edge.max() or 1.0)  # the gain must not steer the scaling
+            edge *= weak / (edge.max() or 1.0)  # the gain must not steer the scaling
         graph, (scale, _) = scipy.linalg.matrix_balance(graph, permute=False, separate=True)
         total *= scale[:n]
         if np.all(scale == 1):

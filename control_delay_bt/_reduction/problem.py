@@ -24,7 +24,7 @@ from .unstable import StableResponse, unstable_part
 logger = logging.getLogger(__name__)
 
 #: A projection may be off by this share of the error that is measured on it.
-_PROJECTION_SHARE = 3e-4
+_PROJECTION_SHARE = 8e-4
 #: The first projection, before the error is known, is good to this share of the peak gain.
 _FIRST_PROJECTION = 2e-6
 
@@ -199,7 +199,7 @@ def _by_projection(
         problem.slack = compression.misfit
         if compression.misfit > needed and needed < atol / 2:
             atol = needed / 2
-        elif _confirmed(compression, small, options, peak.frequency, 3 * needed):
+        elif _confirmed(compression, small, options, peak.frequency, needed):
             logger.info("reduced through a projection on %d states", small.nstates)
             return Solution(problem, candidates)
     return None

@@ -1,0 +1,175 @@
+"""The roots of one block, counted by the argument principle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import warn
+from .._linalg.matrices import Array
+from .._model.realization import Realization
+from .bounds import root_box
+from .contour import NOISE_LIMIT, RootOnPathError, TooManyRootsError, follow
+from .determinant import Samples, sample
+from .infinity import algebraic_gain, chain_abscissa, limit_system
+from .root_search import Census, census_near, locate, some_roots
+
+#: The search for the rightmost root narrows its region until it holds at most this many.
+_FEW_ROOTS = 24
+#: Beside a chain, the count of roots is confirmed up to this distance, times the longest delay.
+_CHAIN_GAP = 1e-3
+#: The default region shrinks until it holds at most this many roots of each block.
+_DEFAULT_ROOTS = 200
+#: A22 this ill-conditioned somewhere on the imaginary axis has a chain of roots there.
+_CHAIN_ON_AXIS = 1e7
+
+
+@dataclass(frozen=True)
+class Stability:
+    """A verdict, and the methods that established it."""
+
+    stable: bool
+    method: str
+
+
+def axis_survey(block: Realization) -> Samples:
+    """Follow det Delta round the right half-plane, of a block whose chains are left of it."""
+    return block.cached(_axis_survey)
+
+
+def _axis_survey(block: Realization) -> Samples:
+    return follow(block, root_box(block, 0.0).upper_boundary(), tolerant=True)
+
+
+class BlockRoots:
+    """A block whose roots the argument principle counts."""
+
+    def __init__(self, system: Realization) -> None:
+        self.system = system
+        self._unit = 1 / max(system.A.delays, default=1e-300)
+
+    @cached_property
+    def _known(self) -> Array:
+        """A few roots, cheaply found."""
+        return some_roots(self.system)
+
+    def roots(self, left: float) -> Array:
+        roots = self._search(left)
+        # What rounding puts beside the imaginary axis belongs on it.
+        near = np.flatnonzero(np.abs(roots.real) < 1e-6 * (np.abs(roots) + self._unit))
+        roots.real[near[self._on_axis(roots[near])]] = 0
+        return roots
+
+    def _search(self, left: float) -> Array:
+        return self._locate(census_near(self.system, left))
+
+    def _locate(self, counted: Census) -> Array:
+        return locate(self.system, counted)
+
+    def _on_axis(self, roots: Array) -> Array:
+        return sample(self.system, 1j * roots.imag, 0.0).noise > NOISE_LIMIT
+
+    def stability(self) -> Stability:
+        if chain_abscissa(self.system) >= 0:
+            return Stability(False, "the chains of roots at infinity")
+        try:
+            survey = axis_survey(self.system)
+        except (TooManyRootsError, RootOnPathError) as error:
+            if np.any(self._known.real >= 0):
+                return Stability(False, "a root in the right half-plane")
+            raise RuntimeError(
+                f"Stability cannot be established. {error} This happens with many lightly damped "
+                "modes, or a loop gain near 1 up to frequencies far above 1/delay. Leave out the "
+                "modes or fast dynamics that do not matter, and try again."
+            ) from error
+        turns = abs(survey.log[-1].imag - survey.log[0].imag)
+        return Stability(
+            bool(turns < 1 and survey.noise.max() <= NOISE_LIMIT), "the argument principle"
+        )
+
+    def count_unstable(self, with_axis: bool) -> int:
+        return census_near(self.system, 0.0, -1 if with_axis else 1).count
+
+    def may_exceed(self, line: float) -> bool:
+        """Tell, more cheaply than `abscissa` does, whether that could be right of `line`."""
+        try:
+            return census_near(self.system, line, 1).count > 0
+        except TooManyRootsError:
+            return True
+
+    def touches_axis(self) -> bool:
+        if chain_abscissa(self.system) < 0:
+            return bool(axis_survey(self.system).noise.max() > NOISE_LIMIT)
+        limit = limit_system(self.system).A
+        return algebraic_gain(self.system) * limit.norm_bound() > _CHAIN_ON_AXIS
+
+    @cached_property
+    def abscissa(self) -> float:
+        """Move a line until few roots lie right of it, starting beside the best known root."""
+        chain, known = chain_abscissa(self.system), self._known
+        best = known.real.max(initial=-np.inf)
+        gap, stride = _CHAIN_GAP * self._unit, self._stride()
+        left = best - 0.02 * stride if known.size else 0.0
+        crowded, empty = -np.inf, np.inf
+        for _ in range(100):
+            at_chain = left <= chain + gap
+            left = max(left, chain + gap)
+            try:
+                counted = census_near(self.system, left, 1 if at_chain else -1)
+            except TooManyRootsError:
+                if at_chain:
+                    gap *= 4
+                    continue
+                counted = None
+            if counted and counted.count == 0 and at_chain:
+                if gap > 20 * _CHAIN_GAP * self._unit:
+                    warn(f"The spectral abscissa is confirmed only to within {gap:.2g}.")
+                return float(max(chain, best))
+            narrow = min(empty, best if best > left else np.inf) - left < 1e-9 * stride
+            if counted and counted.count and (counted.count <= _FEW_ROOTS or narrow):
+                roots = self._locate(counted)
+                rightmost = roots[np.argmax(roots.real)][None]
+                small = abs(rightmost.real) < 1e-6 * (abs(rightmost) + self._unit)
+                return 0.0 if small and self._on_axis(rightmost) else float(rightmost[0].real)
+            if counted and counted.count == 0:
+                empty, best = left, best if best < left else -np.inf
+            else:
+                crowded = left
+            if crowded < best - 1e-6 * stride:
+                left = best - (best - crowded) / 30
+            elif np.isfinite(empty - crowded):
+                left = (crowded + empty) / 2
+            else:
+                left += stride if left == crowded else -stride
+                stride *= 2
+        raise TooManyRootsError("The rightmost root is among too many others to single it out.")
+
+    def _stride(self) -> float:
+        """A distance over which the number of roots right of a line changes moderately."""
+        return min(self._unit, np.abs(self._known).max(initial=0.0) or self._unit)
+
+    def default_line(self) -> float:
+        chain, abscissa = chain_abscissa(self.system), self.abscissa
+        nearest = max(abscissa - 1e-6 * self._unit, chain + 50 * _CHAIN_GAP * self._unit)
+        left = max(min(abscissa, 0.0) - 2 * self._unit, chain + 0.2 * self._unit)
+        left = min(left, nearest)
+        for _ in range(12):
+            try:
+                if census_near(self.system, left).count <= _DEFAULT_ROOTS:
+                    return left
+            except (TooManyRootsError, RuntimeError):
+                pass
+            left = nearest - (nearest - left) / 3
+        return nearest
+
+
+def rightmost_block(blocks: list[BlockRoots]) -> BlockRoots:
+    """Return the block with the largest abscissa, computing as few of those as it can."""
+    # In random order, only about log n blocks beat all those before them.
+    best, *others = (blocks[k] for k in np.random.default_rng(0).permutation(len(blocks)))
+    for block in others:
+        if block.may_exceed(best.abscissa) and block.abscissa > best.abscissa:
+            best = block
+    return best
