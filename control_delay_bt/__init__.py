@@ -4,6 +4,7 @@ from ._analysis.margins import delay_margin, margin, stability_margins
 from ._analysis.norms import norm
 from ._analysis.nyquist import nyquist_response
 from ._analysis.roots import characteristic_roots, is_stable, spectral_abscissa
+from ._io.api import load_mat, save_mat
 from ._linalg.pardiso import pardiso_solver
 from ._model.constructors import delay, delayss, exp, second_order
 from ._model.interconnection import append, feedback, parallel, series
@@ -38,6 +39,7 @@ __all__ = [
     "impulse_response",
     "initial_response",
     "is_stable",
+    "load_mat",
     "margin",
     "norm",
     "nyquist_plot",
@@ -47,6 +49,7 @@ __all__ = [
     "pardiso_solver",
     "reduce_delay",
     "roots_plot",
+    "save_mat",
     "second_order",
     "series",
     "spectral_abscissa",

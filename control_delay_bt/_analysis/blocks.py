@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._linalg.matrices import EPS, Array, one_norm
+from .._linalg.matrices import EPS, Array, count_nonzero, one_norm
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic, normal_form
 from .._model.realization import Realization
@@ -79,12 +78,15 @@ def modal_blocks(block: Realization) -> Blocks | None:
     Delayed diffusion, consensus networks and proportional damping are of this kind. Their roots
     come in tight clusters, which no projection can tell apart.
     """
-    if block.nstates > _MAX_MODAL_STATES or count_algebraic(block):
+    # A delay that acts on a few states couples the modes, and is not worth the eigenproblem.
+    local = any(count_nonzero(matrix) < block.nstates / 4 for matrix in block.A.terms.values())
+    if local or block.nstates > _MAX_MODAL_STATES or count_algebraic(block):
         return None
     A = normal_form(block.dense()).A
     weights = np.random.default_rng(0).uniform(0.5, 1, len(A.terms))
     mixture = sum(w * matrix for w, matrix in zip(weights, A.terms.values(), strict=True))
-    vectors = scipy.linalg.cdf2rdf(*np.linalg.eig(mixture))[1]
+    values, vectors = np.linalg.eig(mixture)
+    vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
     if np.linalg.cond(vectors) > _MODAL_CONDITION:
         return None
     inverse = np.linalg.inv(vectors)

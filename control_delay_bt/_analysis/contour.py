@@ -34,11 +34,15 @@ class TooManyRootsError(ValueError):
     """The region holds more roots, or lies close to more, than the stated limit."""
 
 
-def follow(system: Realization, path: Array, tolerant: bool = False) -> Samples:
+def follow(
+    system: Realization, path: Array, tolerant: bool = False, most: int | None = None
+) -> Samples:
     """Refine the polygon `path`, and return samples on it whose `log` is continuous.
 
-    A root on the path raises RootOnPathError; if `tolerant`, it is stepped over.
+    A root on the path raises RootOnPathError; if `tolerant`, it is stepped over. Needing more
+    than `most` samples, by default what the system's size allows, raises TooManyRootsError.
     """
+    most = most or point_limit(system)
     gaps = np.abs(np.diff(path))
     samples = sample(system, path, np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)))
     for _ in range(_MAX_ROUNDS):
@@ -46,10 +50,10 @@ def follow(system: Realization, path: Array, tolerant: bool = False) -> Samples:
         noisy = samples.noise > NOISE_LIMIT
         with np.errstate(all="ignore"):
             change, pieces = _inspect(samples, step, noisy)
-        if pieces.sum() > point_limit(system):
+        if pieces.sum() > most:
             raise TooManyRootsError(
                 f"Too many characteristic roots lie near the path to follow: it would take more "
-                f"than the limit of {point_limit(system):,} evaluations at this system size."
+                f"than the limit of {most:,} evaluations at this system size."
             )
         if noisy.any() and not tolerant:
             raise RootOnPathError(samples.points[np.argmax(samples.noise)])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
@@ -15,9 +14,9 @@ from .._model.descriptor import is_neutral, normal_form
 from .._model.evaluation import evaluate, evaluate_with_slope
 from .._model.realization import Realization
 from .bounds import tail_bound
-from .contour import TooManyRootsError, subdivided
+from .contour import subdivided
 from .infinity import limit_gain, limit_system, rolls_off
-from .phase import along_axis, feature_range, numerator
+from .phase import feature_range, with_zeros
 from .sampling import RIPPLE_SAFETY, RIPPLE_STEP, base_grid, log_grid, ripple_pieces
 
 #: Samples spent on the first turns of the curve, on listing later ones, and at most.
@@ -39,6 +38,7 @@ class Curve:
         self._dead_time = dead_time if np.isfinite(dead_time) else 0.0
         self._prompt = normal_form(prompt)
         self._delay = longest_delay(normal)
+        self._dcgain = evaluate(normal, np.zeros(1))[0, 0, 0].real
         #: The limit superior of |L| at infinity.
         self.limit = limit_gain(normal)
         self.omega, self.values = np.empty(0), np.empty(0, dtype=complex)
@@ -50,7 +50,9 @@ class Curve:
 
     def at(self, omega: Array) -> Array:
         """Return L(i omega)."""
-        return self._evaluate(omega)[0]
+        values = np.full(len(omega), self._dcgain, dtype=complex)
+        values[omega > 0] = self._evaluate(omega[omega > 0])[0]
+        return values
 
     def resolve(self, low: float, high: float, most: int | None = None) -> None:
         """Resolve the turns of the curve wherever |L| can lie between `low` and `high`.
@@ -96,13 +98,14 @@ class Curve:
         self._include(self._solve(lambda L, dL: (dL / L).imag, near))
         omega = self._solve(lambda L, _: L.imag / np.abs(L), self.values.real < 0, exact=True)
         omega = omega[self.at(omega).real < 0]
-        dcgain = evaluate(self._normal, np.zeros(1))[0, 0, 0].real
-        return np.append(0.0, omega) if -np.inf < dcgain < 0 else omega
+        return np.append(0.0, omega) if -np.inf < self._dcgain < 0 else omega
 
     def closest_approaches(self) -> Array:
         """Return the frequencies, among those resolved, at which |1 + L| has a local minimum."""
         everywhere = np.ones(len(self.omega), dtype=bool)
-        return self._solve(lambda L, dL: (dL / (1 + L)).real, everywhere, rising=True)
+        omega = self._solve(lambda L, dL: (dL / (1 + L)).real, everywhere, rising=True)
+        at_zero = abs(1 + self._dcgain) < abs(1 + self.values[0])
+        return np.append(0.0, omega) if at_zero else omega
 
     def final_circuit(self) -> Array:
         """Return values of the closed curve that L keeps tracing at infinite frequency."""
@@ -116,10 +119,7 @@ class Curve:
         omega = base_grid(self._normal)[1:]
         slow, fast = feature_range(self._normal)
         omega = np.union1d(omega, log_grid(min(slow / 100, omega[0]), max(10 * fast, omega[-1])))
-        with suppress(TooManyRootsError):  # then the zeros are those of a ripple, resolved later
-            zeros = along_axis(numerator(self._prompt), omega)
-            omega = zeros.points.imag[zeros.noise < 1e-6]
-        return omega if omega.size > 1 else base_grid(self._normal)[1:]
+        return with_zeros(self._prompt, omega)
 
     def _reach_low_crossover(self) -> None:
         """Go lower if an integrator or a differentiator takes |L| through 1 down there."""

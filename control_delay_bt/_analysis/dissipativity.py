@@ -1,4 +1,4 @@
-"""A proof of stability that needs no roots: the energy x^T E x falls whatever the delays."""
+"""A proof of stability that needs no roots: an energy of the state falls whatever the delays."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import itertools
 import scipy.sparse as sp
 from numpy import exp
 
-from .._linalg.factorisation import is_positive_definite
+from .._linalg.factorisation import is_m_matrix, is_positive_definite
 from .._linalg.matrices import count_nonzero, is_diagonal
 from .._model.descriptor import count_algebraic
 from .._model.realization import Realization
@@ -18,12 +18,25 @@ _MAX_SIGNED_TERMS = 2
 
 
 def is_dissipative(normal: Realization, left: float = 0.0) -> bool:
-    """Tell whether the Hermitian part of Delta(s) is definite wherever Re s >= `left`.
+    """Tell whether Delta(s) is dominant or definite wherever Re s >= `left`.
 
     If so, no root lies there. If not, nothing follows.
     """
     if count_algebraic(normal) or not has_definite_mass(normal):
         return False
+    return (is_diagonal(normal.E) and _is_dominant(normal, left)) or _is_definite(normal, left)
+
+
+def _is_dominant(normal: Realization, left: float) -> bool:
+    """Test diagonal dominance in the best weighted norm, which suits transport."""
+    A0 = normal.A.instantaneous
+    own = sp.diags_array(A0.diagonal())
+    delayed = (abs(m) * exp(-left * h) for h, m in normal.A.delayed_terms.items())
+    return is_m_matrix(sp.csc_array(left * normal.E - own - sum(delayed, abs(A0 - own))))
+
+
+def _is_definite(normal: Realization, left: float) -> bool:
+    """Test the Hermitian part, which suits diffusion with any mass matrix."""
     A0 = normal.A.instantaneous
     base = sp.csc_array(left * normal.E - (A0 + A0.T) / 2)
     signed = []

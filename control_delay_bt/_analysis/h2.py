@@ -12,7 +12,7 @@ from .._model.delayed_matrix import DelayedMatrix
 from .._model.evaluation import evaluate
 from .._model.realization import Realization
 from .infinity import impulse_forcing, state_ranges
-from .sampling import base_grid, log_grid
+from .sampling import base_grid, log_grid, rate_range
 
 #: Aim for this relative error in the squared norm; 1e-6 in the norm is promised.
 _TOLERANCE = 5e-8
@@ -36,7 +36,8 @@ def h2_norm(normal: Realization) -> float:
         (len(delays), normal.D.shape[0] * normal.D.shape[1]),
     )
     gram = flat @ flat.T
-    rate = float(np.trace(gram)) / (2 * rough) or 1.0
+    # Its rate gives it about the same norm, but must not be too slow for the grid to see.
+    rate = max(float(np.trace(gram)) / (2 * rough), rate_range(normal)[0])
     known = np.sum(gram * np.exp(-rate * np.abs(delays[:, None] - delays))) / (2 * rate)
 
     def integrals(low: Array, high: Array) -> Array:

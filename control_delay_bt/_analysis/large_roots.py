@@ -100,6 +100,8 @@ class LargeBlockRoots(BlockRoots):
             left = self._known[0].real - 1e-3 * self._stride()
             if self._probed_roots(left) is not None and (roots := self.roots(left)).size:
                 return float(roots.real.max())
+        else:
+            self._failed = np.inf  # not even one root would settle
         if self._modes:
             eigenvalues, blocks = self._modes
             ends = [rightmost_block(blocks).abscissa] if blocks else []

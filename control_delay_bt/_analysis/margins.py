@@ -66,9 +66,7 @@ def stability_margins(
             (at_infinity.real < 0) & (abs(at_infinity.imag) < 1e-7 * abs(at_infinity))
         ]
         # Only where |L| is nearer to 1 than at the best crossing so far can a better one lie.
-        sizes = np.abs(
-            np.append(_values(curve, sysdata, _from(curve.phase_crossings(), lowest)), real)
-        )
+        sizes = np.abs(np.append(curve.at(_from(curve.phase_crossings(), lowest)), real))
         level = float(np.minimum(sizes, 1 / sizes).max(initial=0.0))
         distance = np.abs(1 + np.append(curve.values[curve.omega >= lowest], at_infinity)).min(
             initial=1.0
@@ -78,7 +76,7 @@ def stability_margins(
         if returnall:
             curve.list_down_to(min(level, sizes.max(initial=0.0)) / _LISTED_RANGE)
         wpc, wms = _from(curve.phase_crossings(), lowest), _from(curve.closest_approaches(), lowest)
-        gm, sm = 1 / np.abs(_values(curve, sysdata, wpc)), np.abs(1 + curve.at(wms))
+        gm, sm = 1 / np.abs(curve.at(wpc)), np.abs(1 + curve.at(wms))
         pm = np.remainder(np.angle(curve.at(wgc), deg=True), 360.0) - 180.0
     if returnall:
         return gm, pm, sm, wpc, wgc, wms
@@ -167,17 +165,6 @@ def _curve(system: Realization, what: str) -> Curve:
             "Select one loop with sys[i, j]."
         )
     return Curve(small_equivalent(system))
-
-
-def _values(curve: Curve, sys: DelayStateSpace, omega: Array) -> Array:
-    """Return L at ascending frequencies, of which the first may be zero."""
-    return np.append(
-        [
-            sys.dcgain(),
-        ]
-        * int(0 in omega[:1]),
-        curve.at(omega[omega > 0]),
-    )
 
 
 def _from(omega: Array, lowest: float) -> Array:

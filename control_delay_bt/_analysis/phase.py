@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg
 
@@ -20,6 +22,8 @@ _DIRECTION = 1e-9 + 1j
 #: The phase is anchored this far below the slowest feature, or as low as rounding allows.
 _ANCHOR = 1e-4
 _CLEAN = 1e-6
+#: Most samples spent on the zeros of one entry.
+_ZERO_POINTS = 50_000
 
 
 def numerator(system: Realization) -> Realization:
@@ -56,9 +60,15 @@ def feature_range(system: Realization) -> tuple[float, float]:
     return (float(found.min()), float(found.max())) if found.size else (1.0, 1.0)
 
 
-def along_axis(block: Realization, omega: Array) -> Samples:
-    """Follow det Delta up the imaginary axis through the ascending positive `omega`."""
-    return follow(block, _DIRECTION * omega, tolerant=True)
+def with_zeros(system: Realization, omega: Array) -> Array:
+    """Refine the ascending positive `omega` around the zeros of each entry."""
+    for i, j in np.ndindex(system.D.shape):
+        entry = split_dead_time(select(system, [i], [j]))[1]
+        # Too many zeros are those of a ripple, which is resolved by other means.
+        with suppress(TooManyRootsError):
+            zeros = follow(numerator(entry), _DIRECTION * omega, True, len(omega) + _ZERO_POINTS)
+            omega = np.union1d(omega, zeros.points.imag[zeros.noise < _CLEAN])
+    return omega
 
 
 def continuous_phase(system: Realization, omega: Array, values: Array) -> Array:
@@ -94,5 +104,5 @@ def continuous_phase(system: Realization, omega: Array, values: Array) -> Array:
 
 
 def _on_path(block: Realization, path: Array) -> Samples:
-    samples = along_axis(block if block.is_large else block.dense(), path)
+    samples = follow(block if block.is_large else block.dense(), _DIRECTION * path, tolerant=True)
     return samples[np.searchsorted(samples.points.imag, path)]

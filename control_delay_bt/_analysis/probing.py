@@ -33,6 +33,8 @@ _MAX_RESIDUAL = 1e-3
 #: A projected root is accurate once its residual is this small beside its own scale.
 _ROOT_RESIDUAL = 1e-9
 _MAX_POLISHES = 25
+#: A boundary that needs more points than this passes too many roots for one small basis.
+_MAX_POINTS = 700
 
 
 class Probe:
@@ -121,7 +123,7 @@ class Probe:
                 elif verified:
                     return True
                 else:  # look again, on points that follow the projection's own roots
-                    points = follow(self._small(), points, tolerant=True).points
+                    points = follow(self._small(), points, tolerant=True, most=_MAX_POINTS).points
                     excess, verified = np.full(len(points), np.inf), True
 
     def _polish(self, root: complex) -> bool:

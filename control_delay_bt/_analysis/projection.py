@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import Array, count_nonzero, largest_gain, norm_bound
@@ -118,8 +119,8 @@ class Projection:
             for port in self._ports
         ]
         self._model: Realization | None = None
-        algebraic = count_algebraic(system)
-        self.extend(np.eye(n, algebraic, k=algebraic - n))
+        kept = _kept_states(system)
+        self.extend(sp.eye_array(n, format="csc")[:, kept].toarray())
 
     @property
     def is_full(self) -> bool:
@@ -240,6 +241,21 @@ class Growth:
     def restart(self) -> None:
         """Forget the progress so far, because the measure of it has changed."""
         self._record.clear()
+
+
+def _kept_states(system: Realization) -> Array:
+    """Return the states that go into the basis as they are.
+
+    Those are the algebraic ones, and those of a small controller or filter in series, whose
+    integrators then stay exact.
+    """
+    algebraic = np.arange(system.nstates) >= system.nstates - count_algebraic(system)
+    links = sp.csr_array(system.A.magnitude() + abs(system.E))
+    label = connected_components(links, connection="strong")[1]
+    apart = np.bincount(label)[label] <= MAX_ALGEBRAIC
+    return np.flatnonzero(
+        algebraic | apart if np.sum(algebraic | apart) <= MAX_ALGEBRAIC else algebraic
+    )
 
 
 def _orthonormal_rows(rows: Array, threshold: float) -> Array:

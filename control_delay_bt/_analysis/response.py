@@ -14,19 +14,21 @@ from .._linalg.matrices import Array
 from .._linalg.resources import Solver, using
 from .._linalg.threads import single_thread
 from .._model.dead_time import longest_delay
-from .._model.descriptor import is_proper
+from .._model.descriptor import is_proper, normal_form
 from .._model.evaluation import evaluate
 from .._model.parsing import parse_matrix
 from .._model.realization import Realization
 from .._model.system import as_system, realization_of
 from .compression import small_equivalent
-from .phase import continuous_phase, feature_range
+from .phase import continuous_phase, feature_range, with_zeros
 from .sampling import base_grid, log_grid, with_ripple
 
 #: A default grid has this many points a decade, and at most so many more for ripple.
 _PER_DECADE, _RIPPLE_POINTS = 100, 10_000
 #: Each frequency of a large system costs a factorisation, so its default grid is thinner.
 _LARGE_POINTS = 200
+#: The grid follows the zeros of a system with up to this many entries.
+_MAX_ENTRIES = 16
 
 
 class DelayFrequencyResponse(ct.FrequencyResponseData):
@@ -122,15 +124,16 @@ def default_omega(systems: Sequence[Realization], limits: Array | None = None) -
     if limits is None:
         ranges = np.log10([feature_range(system) for system in small])
         limits = 10.0 ** np.array([np.floor(ranges.min() - 0.7), np.ceil(ranges.max() + 0.7)])
-    grids = [base_grid(system) for system in small if not system.is_large and is_proper(system)]
-    omega = np.unique(np.clip(np.concatenate([log_grid(*limits, _PER_DECADE), *grids]), *limits))
-    omega = with_ripple(omega, 2 * max(map(longest_delay, small)), _RIPPLE_POINTS)
-    if any(system.is_large for system in systems):
-        omega = np.union1d(
-            log_grid(*limits, 1 + _LARGE_POINTS // int(1 + np.log10(limits[1] / limits[0]))),
-            np.clip(np.concatenate([limits, *grids]), *limits),
-        )
-    return omega
+    large = any(system.is_large for system in systems)
+    per_decade = 1 + int(_LARGE_POINTS / np.log10(limits[1] / limits[0])) if large else _PER_DECADE
+    small = [system.dense() for system in small if not system.is_large]
+    grids = [base_grid(normal_form(system)) for system in small if is_proper(system)]
+    omega = np.unique(np.clip(np.concatenate([log_grid(*limits, per_decade), *grids]), *limits))
+    if large:
+        return omega
+    for system in small:
+        omega = with_zeros(system, omega) if system.ninputs * system.noutputs <= _MAX_ENTRIES else omega
+    return with_ripple(omega, 2 * max(map(longest_delay, small)), _RIPPLE_POINTS)
 
 
 def _smallest(system: Realization) -> Realization:

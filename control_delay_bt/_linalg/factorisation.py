@@ -77,9 +77,16 @@ def superlu(matrix: Matrix) -> Any:
 
 
 def ordering_for(matrix: Matrix) -> str:
-    """Return the name of SuperLU's best column ordering for this pattern."""
-    pattern = matrix.astype(bool)
-    return "MMD_AT_PLUS_A" if (pattern != pattern.T).nnz <= matrix.nnz // 2 else "COLAMD"
+    """Return the name of SuperLU's best column ordering for this matrix.
+
+    The symmetric ordering halves the fill, but only while the pivots stay on the diagonal;
+    on a second-order model, where they do not, it can be a hundred times slower.
+    """
+    pattern, size = matrix.astype(bool), abs(matrix)
+    symmetric = (pattern != pattern.T).nnz <= matrix.nnz // 10
+    largest = size.max(axis=0).toarray().ravel()
+    dominant = np.mean(size.diagonal() >= largest) > 0.99
+    return "MMD_AT_PLUS_A" if symmetric and dominant else "COLAMD"
 
 
 def log_determinant(matrix: Matrix, ordering: str) -> tuple[complex, int]:
@@ -111,17 +118,34 @@ def is_positive_definite(matrix: Matrix) -> bool:
     if np.all(gershgorin_right(-matrix) < 0):
         return True
     if np.count_nonzero(matrix.data > 0) == len(diagonal):
-        # No positive entry off the diagonal: definite exactly if M x = 1 has a positive solution.
-        try:
-            return bool(np.all(Factorisation(matrix).solve(diagonal) > 0))
-        except np.linalg.LinAlgError:
-            return False
+        return is_m_matrix(matrix)
     try:
         options = {"SymmetricMode": True}
         factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
     except RuntimeError:
         return False
     return np.array_equal(factors.perm_r, factors.perm_c) and bool(np.all(factors.U.diagonal() > 0))
+
+
+def is_m_matrix(matrix: Matrix) -> bool:
+    """Tell whether a matrix with no positive entry off its diagonal is a nonsingular M-matrix.
+
+    It is exactly if it maps some positive vector to a positive one, which the result is checked for.
+    """
+    if np.any(matrix.diagonal() <= 0):
+        return False
+    vector = np.ones(matrix.shape[0])
+    try:
+        if not np.all(matrix @ vector > _DEFINITE_MARGIN * matrix.diagonal()):
+            factors = Factorisation(matrix)
+            for _ in range(2):  # the second solve evens out the margins of the rows
+                vector = factors.solve(matrix.diagonal() * vector / np.abs(vector).max())
+    except np.linalg.LinAlgError:
+        return False
+    return bool(
+        np.all(vector > 0)
+        and np.all(matrix @ vector > _DEFINITE_MARGIN * matrix.diagonal() * vector)
+    )
 
 
 def inverse_norm(matrix: Matrix) -> float:

@@ -62,7 +62,7 @@ def semi_explicit(system: Realization) -> SemiExplicit:
     """Return the system in semi-explicit form, or raise ImproperSystemError above index 1.
 
     The result is sparse only for a large sparse system. A dense result is balanced and has
-    E11 = I and A22 = -I + (delayed terms), so that the algebraic states are explicit.
+    E11 = I and A22 = -c I + (delayed terms), so that the algebraic states are explicit.
     """
     return system.cached(_semi_explicit)
 

@@ -49,9 +49,14 @@ def parse_matrix(value: Any, name: str) -> Matrix:
     return _real_numbers(array, name)
 
 
+def is_mapping(value: Any) -> bool:
+    """Tell {delay: matrix} from a matrix; SciPy's DOK matrices are mappings too."""
+    return isinstance(value, Mapping) and not sp.issparse(value)
+
+
 def parse_terms(value: Any, name: str) -> Terms:
     """Return the (delay, matrix) pairs of a matrix or of a mapping {delay: matrix}."""
-    if not isinstance(value, Mapping):
+    if not is_mapping(value):
         return [(0.0, parse_matrix(value, name))]
     return [
         (parse_delay(delay, f"A delay of {name}"), parse_matrix(matrix, f"{name}[{delay}]"))
@@ -85,7 +90,7 @@ def parse_realization(A: Any, B: Any, C: Any, D: Any = None, E: Any = None) -> R
         n = next((k for k in (extent(b, 0, None), extent(c, 1, None)) if k is not None), n or 0)
     m = extent(b, 1, n) or extent(d, 1, None) or 1
     p = extent(c, 0, n) or extent(d, 0, None) or 1
-    if isinstance(E, Mapping):
+    if is_mapping(E):
         raise TypeError(
             "E cannot hold delays. Write a neutral term H x'(t - h) with the algebraic state "
             "v = x - H x(t - h), so that E = diag(I, 0)."

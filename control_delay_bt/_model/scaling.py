@@ -36,7 +36,9 @@ def _balanced_dense(system: Realization) -> tuple[Realization, Array]:
     graph = np.zeros((n + 1, n + 1))
     graph[:n, :n] = coupling
     graph[:n, n], graph[n, :n] = system.B.magnitude().sum(axis=1), system.C.magnitude().sum(axis=0)
-    graph[:n][~differential] *= rate  # algebraic equations carry no unit of time
+    # Algebraic equations carry no unit of time; they get that of the others.
+    rows = np.where(differential, 1.0, np.exp2(np.round(np.log2(rate))))
+    graph[:n] *= rows[:, None]
     for _ in range(4):
         # As weak as the weakest state, so that it does not unbalance the states that are on one.
         strengths = np.maximum(graph[:n, :n].max(axis=0), graph[:n, :n].max(axis=1))
@@ -47,10 +49,11 @@ def _balanced_dense(system: Realization) -> tuple[Realization, Array]:
         total *= scale[:n]
         if np.all(scale == 1):
             break
-    if np.all(total == 1):
+    if np.all(total == 1) and np.all(rows == 1):
         return system, total
-    A = system.A.map(lambda matrix: matrix * total / total[:, None])
-    B, C = system.B.map(lambda b: b / total[:, None]), system.C.map(lambda c: c * total)
+    left = (rows / total)[:, None]
+    A = system.A.map(lambda matrix: left * matrix * total)
+    B, C = system.B.map(lambda b: left * b), system.C.map(lambda c: c * total)
     return replace(system, A=A, B=B, C=C), total
 
 

@@ -423,4 +423,6 @@ def _positions(key: Any, labels: list[str], kind: str) -> list[int]:
 def _described(label: str, matrix: Any) -> str:
     if sp.issparse(matrix):
         return f"{label} = sparse {matrix.shape}, {matrix.nnz} entries"
-    return f"{label} = " + np.array2string(matrix, prefix=f"{label} = ", threshold=200)
+    if matrix.size > 100:
+        return f"{label} = dense {matrix.shape}"
+    return f"{label} = " + np.array2string(matrix, prefix=f"{label} = ")

@@ -29,6 +29,8 @@ _MISFIT = 0.5
 _CHANGE = 1e-3
 #: Below this share of the gain, a misfit is rounding.
 _MISFIT_FLOOR = 1e-12
+#: Polishing ends at this change, or at this many Hankel values.
+_POLISHED, _CHEAP = 1e-8, 200
 
 
 class Iteration:
@@ -69,17 +71,21 @@ class Iteration:
                 advance(self.balancing.factors.size - size)
         return True
 
-    def has_converged(self, order: int) -> bool:
+    def has_converged(self, order: int, change: float = _CHANGE) -> bool:
         """Tell whether the Hankel values up to the one after `order` can be trusted."""
-        if self._misfit.max() <= self._allowed(len(self.balancing.values)):
+        if self._covers(len(self.balancing.values)):
             return True  # G lies in the basis
-        if not self._covers(order):
-            return False
         new = self.balancing.values[: min(order + 1, self.balancing.rank)]
         old = self._earlier[: len(new)]
-        return len(old) == len(new) and bool(
-            np.all(new - old <= _CHANGE * new + self.balancing.noise)
-        )
+        if len(old) < len(new) or not self._covers(order):
+            return False
+        return bool(np.all(new - old <= change * new + self.balancing.noise))
+
+    def polish(self, order: int) -> None:
+        """Take the converged Hankel values to more digits, while that is cheap."""
+        while min(self.balancing.factors.hankel.shape[1:3]) * self.balancing.factors.size < _CHEAP:
+            if self.has_converged(order, _POLISHED) or not self.step(max(order, _CHEAP // 10)):
+                return
 
     def step(self, order: int) -> bool:
         """Add one batch of shifts that suits `order`; tell whether there was one to add."""

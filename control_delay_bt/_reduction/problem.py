@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -126,9 +127,9 @@ def solve(system: Realization, options: Options) -> Solution:
 
 def hankel_values(system: Realization, options: Options) -> Array:
     """Return as many converged Hankel values as the one order of `options`."""
-    reducer = _solve(system, options, stable_only=True).problem.reducer
+    reducer = cast(BalancedReducer, _solve(system, options, stable_only=True).problem.reducer)
     reducer.warn_unless_converged()
-    return reducer.source.values[: min(options.orders[0], reducer.source.rank)].copy()
+    return reducer.hankel_values(options.orders[0])
 
 
 def _solve(system: Realization, options: Options, stable_only: bool) -> Solution:

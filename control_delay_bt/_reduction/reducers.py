@@ -91,6 +91,11 @@ class BalancedReducer:
         else:
             self.converged = self._iteration.converge(lambda _: order)
 
+    def hankel_values(self, count: int) -> Array:
+        """Return this many prepared Hankel values, or all of a system of lower order."""
+        self._iteration.polish(count)
+        return self.source.values[: min(count, self.source.rank)].copy()
+
     def of_order(self, order: int) -> Candidate:
         """Return the model of a prepared order, or the minimal one if that is smaller."""
         model = self._stable_model(min(order, self.source.rank))

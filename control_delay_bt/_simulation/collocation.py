@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.polynomial import chebyshev, legendre
 
 from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, Matrix
 from .._model.realization import Realization
 from .history import chebyshev_rows
 
@@ -98,8 +98,8 @@ class Collocation:
         else:
             size = self.degree * system.nstates
             whole = sum(w[:, None, :, None] * m[:, None] for w, m in terms).reshape(size, size)
-        factors = Factorisation(whole)
-        return lambda rhs: factors.solve(rhs.reshape(-1, rhs.shape[2])).reshape(rhs.shape)
+        solve = _row_scaled_solver(whole)
+        return lambda rhs: solve(rhs.reshape(-1, rhs.shape[2])).reshape(rhs.shape)
 
     def _decoupled(self, length: float) -> Callable[[Array], Array]:
         """Diagonalise the stages: one factorisation of size n for each conjugate pair."""
@@ -108,11 +108,18 @@ class Collocation:
         into, back = np.linalg.inv(vectors)[upper], (vectors * (1 + (rates.imag > 0)))[:, upper]
         E, A0 = self._system.E, self._system.A.instantaneous
         factors = [
-            Factorisation((rate if rate.imag else rate.real) * E - A0) for rate in rates[upper]
+            _row_scaled_solver((rate if rate.imag else rate.real) * E - A0) for rate in rates[upper]
         ]
 
         def solve(rhs: Array) -> Array:
             parts = zip(factors, np.tensordot(into, rhs, 1), strict=True)
-            return np.tensordot(back, np.array([lu.solve(part) for lu, part in parts]), 1).real
+            return np.tensordot(back, np.array([stage(part) for stage, part in parts]), 1).real
 
         return solve
+
+
+def _row_scaled_solver(matrix: Matrix) -> Callable[[Array], Array]:
+    """Factorise with rows of equal size, or a short step would drown the algebraic equations."""
+    scale = 1 / np.asarray(abs(matrix).sum(axis=1)).reshape(-1, 1)
+    factors = Factorisation(sp.diags_array(scale[:, 0]) @ matrix if sp.issparse(matrix) else scale * matrix)
+    return lambda rhs: factors.solve(scale * rhs)

@@ -1,0 +1,299 @@
+"""Recognises how a delay system is laid out among a file's variables. It never guesses."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.matrices import Array, count_nonzero, to_dense
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.parsing import Terms, extent, parse_delay, parse_matrix, shaped
+from .variables import Cell, Opaque, Struct
+
+LAYOUTS = (
+    "A, B, C with optional D and E; A0, A1, ... with tau or h; 3-D stacks or cell arrays A, B, C, "
+    "D with delay vectors hA, hB, hC, hD; a struct array with fields delay, a, b, c, d; or any of "
+    "these inside one struct"
+)
+#: Names that suggest a further term of the model, or a delay.
+_TERM_NAME = re.compile(r"[A-E]_?(\d+|(d|h|tau|lag|del|delay|delayed)_?\d*)")
+_DELAY_NAME = re.compile(r"(h|taus?|lags?)_?(\d*|[a-euxy])|.*(delay|dead_?time).*", re.IGNORECASE)
+
+
+class LayoutError(ValueError):
+    """The variables do not say, beyond doubt, what the system is."""
+
+
+def find_scope(
+    variables: dict[str, Any], given: dict[str, Any], struct: str | None
+) -> dict[str, Any]:
+    """Return the variables that hold the system: those of the file, or of one struct in it."""
+    structs = {
+        name: value[0]
+        for name, value in variables.items()
+        if isinstance(value, Struct) and len(value) == 1
+    }
+    if struct is not None:
+        if struct not in structs:
+            raise LayoutError(f"struct={struct!r} names no single struct")
+        return structs[struct]
+    nested = [
+        name
+        for name, fields in structs.items()
+        if not _is_terms(variables[name]) and _has_system(fields, given)
+    ]
+    if len(nested) + _has_system(variables, given) > 1:
+        raise LayoutError(
+            f"it holds more than one system; choose with struct={nested[0]!r}, or leave structs "
+            "out with ignore="
+        )
+    if not nested:
+        return variables
+    # A delay that was saved beside the struct belongs to it, or at least must not go unnoticed.
+    beside = {k: v for k, v in variables.items() if _is_suspect(k, v) and k != nested[0]}
+    fields = structs[nested[0]]
+    if clash := beside.keys() & fields.keys():
+        raise LayoutError(f"{min(clash)} is both in and beside the struct; choose with struct=")
+    return beside | fields
+
+
+def read_layout(variables: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of DelayStateSpace. `given` holds the keywords of load_mat."""
+    reader = _Reader(variables, given)
+    terms = {letter: reader.terms(letter) for letter in "ABCD"}
+    for value in reader.term_structs():
+        for element in value:
+            delay = _delays(element["delay"], "delay")
+            if len(delay) != 1:
+                raise LayoutError("each element of a struct array of terms needs one delay")
+            for letter in "ABCD":
+                if letter.lower() in element:
+                    terms[letter] += _present([(delay[0], element[letter.lower()])], letter)
+    if not terms["A"] or not terms["B"]:
+        raise LayoutError(f"there is no matrix {'B' if terms['A'] else 'A'}")
+    mass = reader.terms("E")
+    if len(mass) > 1 or any(delay for delay, _ in mass):
+        raise LayoutError("E has delayed terms; write a neutral system with algebraic states")
+    n = max(matrix.shape[0] for _, matrix in terms["A"])
+    terms["B"], terms["C"] = _oriented(terms["B"], 0, n), _oriented(terms["C"], 1, n)
+    if not terms["C"]:
+        reader.require_no_output(n, terms["B"])
+        terms["C"] = [(delay, matrix.T) for delay, matrix in terms["B"]]
+    reader.require_nothing_left()
+    m, p = extent(terms["B"], 1, n) or 1, extent(terms["C"], 0, n) or 1
+    terms["D"] = [
+        (h, to_dense(d).ravel() if 1 in d.shape and d.ndim == 2 else d) for h, d in terms["D"]
+    ]
+    shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
+    sums = {k: shaped(_zeros_fitted(terms[k]), shapes[k], k, f"for {n} states") for k in "ABCD"}
+    return {**{k: _as_mapping(part) for k, part in sums.items()}, "E": mass[0][1] if mass else None}
+
+
+class _Reader:
+    """Takes variables by their roles, and remembers which have been taken."""
+
+    def __init__(self, variables: dict[str, Any], given: dict[str, Any]) -> None:
+        self._variables, self._given = variables, given
+        self._taken: set[str] = set()
+        self._lower = "a" in variables and not _names_for("A", variables) and "A" not in given
+        self._used_tau = False
+
+    def terms(self, letter: str) -> Terms:
+        """Return the (delay, matrix) pairs of A, B, C, D or E."""
+        choice = self._given.get(letter)
+        if isinstance(choice, Mapping):
+            pairs = [
+                (parse_delay(h, f"A delay of {letter}"), self._take(k)) for h, k in choice.items()
+            ]
+            return _present(pairs, letter)
+        if choice is None:
+            names = _names_for(letter.lower() if self._lower else letter, self._variables)
+        else:
+            names = [choice] if isinstance(choice, str) else list(choice)
+        matrices = [matrix for name in names for matrix in _unstacked(self._take(name))]
+        delayed_only = choice is None and bool(names) and names[0].endswith("1")
+        return _present(
+            list(zip(self._delays_for(letter, len(matrices), delayed_only), matrices, strict=True)),
+            letter,
+        )
+
+    def term_structs(self) -> list[Struct]:
+        names = [name for name, value in self._variables.items() if _is_terms(value)]
+        if len(names) > 1:
+            raise LayoutError(
+                f"{' and '.join(names)} each hold delayed terms; leave one out with ignore="
+            )
+        return [self._take(name) for name in names]
+
+    def require_no_output(self, n: int, inputs: Terms) -> None:
+        """Raise unless a missing C can only mean B transposed."""
+        likely = [
+            name
+            for name, value in self._variables.items()
+            if name[0] in "Cc" and name not in self._taken and n in getattr(value, "shape", ())
+        ]
+        if likely or any(delay for delay, _ in inputs):
+            raise LayoutError(f"there is no matrix C; name it, as in C={(likely or ['name'])[0]!r}")
+
+    def require_nothing_left(self) -> None:
+        """Raise if a variable that was not taken could change the system."""
+        # Delays that the caller spelled out replace whatever delays the file has.
+        spelled = any(isinstance(v, Mapping) or k[0] in "th" for k, v in self._given.items())
+        left = [
+            name
+            for name, value in self._variables.items()
+            if name not in self._taken
+            and _is_suspect(
+                name.capitalize() if self._lower and name[0] in "abcde" else name, value
+            )
+            and not (
+                spelled and _DELAY_NAME.fullmatch(name) and np.ndim(value) == 2 and 1 in value.shape
+            )
+        ]
+        if left:
+            raise LayoutError(
+                f"it is not clear what {', '.join(left)} would add to the system. Map delayed terms, "
+                f"as in A={{0: 'A', 1.5: 'Ad'}}, or pass ignore={left!r}"
+            )
+        if "tau" in self._given and not self._used_tau:
+            raise LayoutError(
+                "tau was given, but no delayed term is there to take it; see hA and hB"
+            )
+        if {"M", "K"} <= self._variables.keys() and "D" in self._taken and "D" not in self._given:
+            raise LayoutError(
+                "beside M and K, D may be damping. Pass D='D' if it is the feedthrough, or build the "
+                "model with second_order"
+            )
+
+    def _take(self, name: Any) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(f"A, B, C, D and E take names of variables in the file, not {name!r}.")
+        if name not in self._variables:
+            raise LayoutError(f"there is no variable {name!r}")
+        self._taken.add(name)
+        return self._variables[name]
+
+    def _lookup(self, key: str, names: Collection[str]) -> Array | None:
+        """Return the delays of the keyword `key`, or else of the variables with these names."""
+        value = self._given.get(key)
+        if value is not None:
+            return _delays(self._take(value) if isinstance(value, str) else value, key)
+        found = [_delays(self._take(name), name) for name in names if name in self._variables]
+        if len(found) > 1 and not np.array_equal(*found):
+            raise LayoutError("tau and h differ; choose with tau='tau' or tau='h'")
+        return found[0] if found else None
+
+    def _delays_for(self, letter: str, count: int, delayed_only: bool) -> Array:
+        own = self._lookup(f"h{letter}", [f"h{letter}"]) if count else None
+        if own is None and count <= (not delayed_only):
+            return np.zeros(count)
+        delays = self._lookup("tau", ["tau", "h"]) if own is None else own
+        if delays is None:
+            raise LayoutError(
+                f"{letter} has {count} terms but there are no delays for them; give tau=[...] or "
+                f"h{letter}=[...]"
+            )
+        self._used_tau |= own is None
+        # A shared list may leave out the zero of the first term.
+        if own is None and len(delays) == count - 1 and not delayed_only and delays.all():
+            return np.append(0.0, delays)
+        if len(delays) != count or (own is None and not delayed_only and delays[0] != 0):
+            raise LayoutError(
+                f"{letter} has {count} terms, which do not match the delays {delays.tolist()}"
+            )
+        return delays
+
+
+def _names_for(letter: str, variables: dict[str, Any]) -> list[str]:
+    """Return [letter], or else the numbered names from 0 or 1 on."""
+    if letter in variables:
+        return [letter]
+    found = sorted(
+        (int(m[1]), name) for name in variables if (m := re.fullmatch(rf"{letter}_?(\d+)", name))
+    )
+    numbers = [number for number, _ in found]
+    if numbers and numbers not in (list(range(len(found))), list(range(1, len(found) + 1))):
+        raise LayoutError(
+            f"the terms {', '.join(name for _, name in found)} are not numbered in a row"
+        )
+    return [name for _, name in found]
+
+
+def _has_system(variables: dict[str, Any], given: dict[str, Any]) -> bool:
+    choice = given.get("A")
+    if choice is not None:
+        names = choice.values() if isinstance(choice, Mapping) else np.atleast_1d(choice)
+        return all(name in variables for name in names)
+    named = {"A", "A0", "A_0", "A1"} & variables.keys() or {"a", "b"} <= variables.keys()
+    return bool(named) or any(map(_is_terms, variables.values()))
+
+
+def _is_terms(value: Any) -> bool:
+    """Tell whether this is a struct array of delayed terms, as MATLAB's delayss takes."""
+    return (
+        isinstance(value, Struct)
+        and bool(value)
+        and "delay" in value[0]
+        and value[0].keys() <= {"delay", *"abcd"}
+    )
+
+
+def _is_suspect(name: str, value: Any) -> bool:
+    """Tell whether a variable looks like a delay, a delayed term or a sample time, and is not zero."""
+    if isinstance(value, Struct) and value and "delay" in map(str.lower, value[0]):
+        return True
+    if isinstance(value, str) or not (
+        name == "Ts" or _TERM_NAME.fullmatch(name) or _DELAY_NAME.fullmatch(name)
+    ):
+        return False
+    return bool(value) if isinstance(value, list | Opaque) else count_nonzero(value) > 0
+
+
+def _unstacked(value: Any) -> list[Any]:
+    if isinstance(value, Cell):
+        return list(value)
+    return (
+        list(np.moveaxis(value, 2, 0))
+        if isinstance(value, np.ndarray) and value.ndim == 3
+        else [value]
+    )
+
+
+def _delays(value: Any, name: str) -> Array:
+    values = to_dense(
+        parse_matrix([np.ravel(x) for x in value] if isinstance(value, Cell) else value, name)
+    )
+    if np.squeeze(values).ndim > 1 and values.size:
+        raise LayoutError(f"{name} is a matrix, not a list of delays")
+    return np.array([parse_delay(delay, name) for delay in values.ravel()])
+
+
+def _present(pairs: list[tuple[float, Any]], letter: str) -> Terms:
+    """Check the matrices, and drop the empty ones: MATLAB's way to write "none"."""
+    if any(isinstance(value, list | str | Opaque) for _, value in pairs):
+        raise LayoutError(f"{letter} is not a numeric matrix")
+    return [(h, parse_matrix(value, letter)) for h, value in pairs if 0 not in value.shape]
+
+
+def _is_scalar_zero(matrix: Any) -> bool:
+    return int(np.prod(matrix.shape)) == 1 and not count_nonzero(matrix)
+
+
+def _oriented(terms: Terms, axis: int, n: int) -> Terms:
+    """Turn a vector that was saved the wrong way round. A lone 0 stands for any zero matrix."""
+    turned = [(h, m.T if m.shape[1 - axis] == n and m.shape[axis] == 1 else m) for h, m in terms]
+    return [(h, m) for h, m in turned if not _is_scalar_zero(m)] or turned
+
+
+def _zeros_fitted(terms: Terms) -> Terms:
+    return [
+        (h, m) for h, m in terms if sp.issparse(m) and m.shape != (1, 1) or not _is_scalar_zero(m)
+    ]
+
+
+def _as_mapping(part: DelayedMatrix) -> dict[float, Any]:
+    return {0.0: part.instantaneous, **part.terms}

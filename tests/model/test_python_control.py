@@ -1,0 +1,149 @@
+"""Every public function of python-control is right on a delay system, or raises."""
+
+import inspect
+import warnings
+
+import control as ct
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import control_delay_bt as cd
+from tests.support import s
+
+OMEGA = np.array([0.1, 1.0, 7.0])
+TIMES = np.linspace(0, 1, 5)
+LAG = ct.ss(1 / (s + 2))
+
+
+def plant():
+    return cd.DelayStateSpace({0: -2, 1: 0.5}, {3: 4}, 1)
+
+
+def exact(x):
+    return 4 * np.exp(-3 * x) / (x + 2 - 0.5 * np.exp(-x))
+
+
+def keeps_delays(result):
+    assert isinstance(result, cd.DelayStateSpace) and result.delays.size
+
+
+def is_exact(response):
+    assert_allclose(np.abs(response.frdata[0, 0]), np.abs(exact(1j * response.omega)))
+
+
+def are_roots(roots):
+    assert_allclose(roots + 2, 0.5 * np.exp(-roots))
+
+
+def is_nichols(plot):
+    phase, decibels = plot.lines[0][0].get_data()
+    assert decibels.max() <= 20 * np.log10(4 / 1.5) and phase.max() <= 0
+
+
+#: What a function that accepts the plant alone must return.
+CHECKS = {
+    "append": keeps_delays,
+    "bandwidth": lambda w: assert_allclose(abs(exact(1j * w)), 4 / 1.5 * 10 ** (-3 / 20)),
+    "damp": lambda result: are_roots(result[2]),
+    "dcgain": lambda gain: assert_allclose(gain, 4 / 1.5),
+    "feedback": keeps_delays,
+    "frequency_response": is_exact,
+    "isctime": lambda answer: assert_allclose(answer, True),
+    "isdtime": lambda answer: assert_allclose(answer, False),
+    "issiso": lambda answer: assert_allclose(answer, True),
+    "issys": lambda answer: assert_allclose(answer, True),
+    "negate": keeps_delays,
+    "nichols": is_nichols,
+    "nichols_plot": is_nichols,
+    "nyquist_response": lambda r: assert_allclose(r.count, cd.nyquist_response(plant()).count),
+    "parallel": keeps_delays,
+    "poles": are_roots,
+    "series": keeps_delays,
+    "singular_values_response": is_exact,
+    "timebase": lambda dt: assert_allclose(dt, 0),
+}
+#: These take no system, only print one, or accept any callable.
+UNRELATED = {"iosys_repr", "use_legacy_defaults", "set_defaults", "pole_zero_subplots", "suptitle", "nlsys", "phase_plot"}
+FUNCTIONS = sorted(
+    name
+    for name, value in vars(ct).items()
+    if inspect.isfunction(value) and not name.startswith("_") and name not in UNRELATED
+)
+
+
+def attempt(function, *arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return function(*arguments)
+        except Exception:
+            return NotImplemented
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_on_the_system_alone(name):
+    result = attempt(getattr(ct, name), plant())
+    if result is not NotImplemented:
+        CHECKS[name](result)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("balred", [1]),
+        ("c2d", [0.1]),
+        ("sample_system", [0.1]),
+        ("gram", ["c"]),
+        ("lqr", [1, 1]),
+        ("lqe", [1, 1]),
+        ("norm", ["inf"]),
+        ("modred", [[0]]),
+        ("canonical_form", ["modal"]),
+        ("similarity_transform", [np.eye(1)]),
+        ("forced_response", [TIMES, TIMES]),
+        ("step_response", [TIMES]),
+        ("impulse_response", [TIMES]),
+        ("initial_response", [TIMES, 1]),
+        ("input_output_response", [TIMES, TIMES]),
+        ("step_info", [TIMES]),
+        ("linearize", [0, 0]),
+        ("hinfsyn", [1, 1]),
+        ("h2syn", [1, 1]),
+        ("mixsyn", [LAG, LAG]),
+        ("augw", [LAG]),
+        ("root_locus_map", [[1, 2]]),
+    ],
+)
+def test_what_needs_matrices_raises(name, arguments):
+    assert attempt(getattr(ct, name), plant(), *arguments) is NotImplemented
+
+
+@pytest.mark.parametrize("partner", [LAG, 1 / (s + 2), 2.0])
+@pytest.mark.parametrize("ours_first", [True, False])
+@pytest.mark.parametrize(
+    ("function", "formula"),
+    [
+        (ct.series, lambda a, b: a * b),
+        (ct.parallel, lambda a, b: a + b),
+        (ct.feedback, lambda a, b: a / (1 + a * b)),
+        (ct.append, lambda a, b: np.diag([a, b])),
+        (lambda a, b: a / (1 + b), lambda a, b: a / (1 + b)),
+        (lambda a, b: ct.interconnect([a, b], inplist=[0], outlist=[0]), lambda a, b: a),
+    ],
+)
+def test_connections(function, formula, ours_first, partner):
+    pairs = [(plant(), exact(1j)), (partner, partner(1j) if callable(partner) else partner)]
+    (a, x), (b, y) = pairs if ours_first else pairs[::-1]
+    result = attempt(function, a, b)
+    assert result is NotImplemented or np.allclose(result(1j), formula(x, y))
+
+
+def test_a_miscount_on_python_controls_grid_raises():
+    with pytest.raises(ValueError, match="miscount"):
+        ct.nyquist_response(2 * cd.delay(300) / (s + 1))
+
+
+def test_frequency_data_combines():
+    product = plant() * ct.frd(LAG, OMEGA)
+    assert_allclose(product.frdata[0, 0], exact(1j * OMEGA) / (1j * OMEGA + 2))

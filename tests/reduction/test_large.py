@@ -1,0 +1,152 @@
+"""Large sparse models, through the same calls."""
+
+import tracemalloc
+
+import numpy as np
+import plants
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.special import lambertw
+
+import control_delay_bt as cd
+from control_delay_bt._analysis.compression import Compression
+from tests.support import assert_same_roots, gap, in_units, s, slowed
+
+
+def check(sys, result, omega):
+    """The reported error holds against full-size solves."""
+    assert gap(sys, result.model, result.peak_frequency)[0] == pytest.approx(result.error, rel=1e-3)
+    assert gap(sys, result.model, omega).max() <= 1.001 * result.error
+    assert result.lower_bound <= result.error
+
+
+def diffusion(n, gain):
+    """A rod with a uniform delayed source, and the rates of its modes, which stay apart."""
+    A0 = sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)) * ((n + 1) / np.pi) ** 2
+    rates = -((2 * (n + 1) / np.pi * np.sin(np.arange(1, 20) * np.pi / (2 * n + 2))) ** 2)
+    return {0: A0, 1: gain * sp.eye_array(n)}, rates
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_the_plate(unit):
+    sys = slowed(plants.plate(40), unit)
+    result = cd.reduce_delay(sys, 12)
+    check(sys, result, np.geomspace(0.1, 1e3, 25) / unit)
+    assert result.stability == "stable, by a dissipation inequality"
+    assert cd.reduce_delay(sys, atol=1.01 * result.error).model.nstates <= 12
+    assert_allclose(cd.hsvd(sys, 5), result.hsv[:5], rtol=1e-3)
+
+
+def test_projection_changes_nothing(monkeypatch):
+    sys = plants.heated_rod(250)
+    projected = cd.reduce_delay(sys, 8), cd.norm(sys, "inf")
+    monkeypatch.setattr(Compression, "model", lambda *_: None)
+    direct = cd.reduce_delay(sys, 8), cd.norm(sys, "inf")
+    assert projected[0].error == pytest.approx(direct[0].error, rel=2e-3)
+    assert projected[1] == pytest.approx(direct[1], rel=1e-6)
+
+
+def test_nothing_dense_is_formed():
+    sys = plants.heated_rod(10_000)
+    tracemalloc.start()
+    try:
+        assert cd.norm(sys) == pytest.approx(0.43566, abs=1e-5)
+        assert cd.reduce_delay(sys, rtol=1e-2).error <= 1e-2 * cd.norm(sys, "inf")
+        assert cd.is_stable(sys) and sys.poles()[0] == pytest.approx(cd.spectral_abscissa(sys))
+        assert sys.frequency_response([1, 10]).phase.shape == (2,)
+        assert tracemalloc.get_traced_memory()[1] < 8 * 10_000**2 / 5
+    finally:
+        tracemalloc.stop()
+
+
+def test_beattie_gugercin():
+    sys = plants.beattie_gugercin()
+    assert cd.norm(sys, "inf") == pytest.approx(0.23766, abs=1e-5)
+    assert abs(sys(3.0754j)) == pytest.approx(0.23766, abs=1e-5)
+    result = cd.reduce_delay(sys, 40)
+    # Every resonance, not just those that the first shifts find.
+    check(sys, result, np.add.outer(np.pi * np.arange(1, 60, 2), [-0.5, -0.25, -0.1]).ravel())
+    assert result.error < 2 * result.lower_bound
+    assert cd.spectral_abscissa(sys) == pytest.approx(-0.02000389, abs=1e-8)
+
+
+@pytest.mark.parametrize("gain", [-2.0, -3.0, 1.5])
+def test_rightmost_roots(gain):
+    A, rates = diffusion(3000, gain)
+    sys = cd.DelayStateSpace(A, np.ones(3000), np.ones(3000))
+    expected = (rates[:, None] + lambertw(gain * np.exp(-rates[:, None]), np.arange(-9, 10))).ravel()
+    assert_same_roots(cd.characteristic_roots(sys, -1.05), expected[expected.real > -1.05], 1e-7)
+    assert cd.spectral_abscissa(sys) == pytest.approx(expected.real.max(), abs=1e-7)
+    assert cd.is_stable(sys) == (expected.real.max() < 0)
+
+
+def test_double_roots_of_a_symmetric_plate():
+    sys = plants.plate(30, gain=9)
+    roots = cd.characteristic_roots(sys, 0)
+    distinct = np.unique(roots.round(6), return_counts=True)[1]
+    assert distinct.max() == 2 and len(roots) == cd.characteristic_roots(plants.plate(14, gain=9), 0).size
+
+
+def test_an_unstable_mode_that_b_and_c_do_not_see():
+    A, rates = diffusion(2000, -3.0)
+    # The first mode is unstable and even; these ports are odd.
+    odd = np.linspace(-1, 1, 2000) / 30
+    sys = cd.DelayStateSpace(A, odd, odd)
+    assert not cd.is_stable(sys)
+    with pytest.warns(UserWarning, match="2 hidden unstable modes"):
+        result = cd.reduce_delay(sys, 8)
+    assert result.stability == "2 unstable roots, by random probing"
+    assert result.model.poles().real.max() < 0
+    check(sys, result, np.linspace(0.1, 30, 40))
+
+
+@pytest.mark.parametrize("make", [lambda: plants.plate(30, gain=4.5), lambda: plants.heated_rod(2000) * (1 + 1 / s)])
+def test_unstable_and_integrating_plants(make):
+    sys = make()
+    result = cd.reduce_delay(sys, 10)
+    poles = result.model.poles()
+    assert_same_roots(poles[poles.real > -1e-9], cd.characteristic_roots(sys, 0), 1e-6)
+    check(sys, result, np.linspace(0.05, 30, 40))
+
+
+def test_an_insulated_rod_integrates():
+    A, _ = diffusion(1000, 0)
+    A0 = A[0] - sp.diags_array(A[0].sum(axis=1))
+    sys = cd.DelayStateSpace(A0, {0.5: np.eye(1000)[0]}, np.ones(1000))
+    assert not cd.is_stable(sys)
+    result = cd.reduce_delay(sys, 10)
+    assert result.error == pytest.approx(cd.reduce_delay(cd.delay(0.5) / s, 10).error, rel=1e-2)
+
+
+def test_a_closed_loop_keeps_an_algebraic_state():
+    sys = cd.feedback(plants.heated_rod(2000), 2 * cd.delay(0.3))
+    check(sys, cd.reduce_delay(sys, 8), np.linspace(0, 40, 40))
+
+
+def test_other_methods():
+    sys = plants.plate(30)
+    assert_allclose(cd.balred_delay(sys, 6, "matchdc").dcgain(), sys.dcgain(), atol=1e-10 * sys.dcgain().max(), rtol=0)
+    check(sys, cd.reduce_delay(sys, 6, omega_limits=(0, 3)), np.linspace(0, 3, 20))
+
+
+def test_units_of_the_states_change_nothing():
+    sys = plants.heated_rod(1000)
+    other = in_units(sys, np.where(np.arange(1000) % 300 < 150, 1e8, 1))
+    assert cd.reduce_delay(other, 8).error == pytest.approx(cd.reduce_delay(sys, 8).error, rel=2e-3)
+
+
+def test_strong_convection():
+    n = 1500
+    A0 = sp.diags_array([1.0, -1], offsets=[-1, 0], shape=(n, n)) * n + 1e-3 * np.pi**2 * diffusion(n, 0)[0][0]
+    x = np.linspace(0, 1, n)
+    sys = cd.DelayStateSpace({0: A0, 1: sp.diags_array(-x / 2)}, x < 0.1, (x > 0.9) / 150)
+    check(sys, cd.reduce_delay(sys, 16), np.linspace(0, 100, 60))
+
+
+def test_a_lightly_damped_chain():
+    n = 120
+    K, eye = sp.diags_array([-1.0, 2.1, -1], offsets=[-1, 0, 1], shape=(n, n)), sp.eye_array(n)
+    link = sp.csc_array(([0.02], ([0], [0])), shape=(n, n))
+    sys = cd.second_order(eye, 0.01 * (eye + K), {0: K, 0.7: link}, np.eye(n)[0], np.eye(n)[20])
+    check(sys, cd.reduce_delay(sys, 20), np.linspace(0, 2.5, 500))
