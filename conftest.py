@@ -3,7 +3,7 @@
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -12,6 +12,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=20,
+    phases=[Phase.explicit, Phase.generate],  # a seed cannot be shrunk to anything simpler
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")

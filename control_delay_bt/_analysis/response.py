@@ -132,7 +132,9 @@ def default_omega(systems: Sequence[Realization], limits: Array | None = None) -
     if large:
         return omega
     for system in small:
-        omega = with_zeros(system, omega) if system.ninputs * system.noutputs <= _MAX_ENTRIES else omega
+        omega = (
+            with_zeros(system, omega) if system.ninputs * system.noutputs <= _MAX_ENTRIES else omega
+        )
     return with_ripple(omega, 2 * max(map(longest_delay, small)), _RIPPLE_POINTS)
 
 

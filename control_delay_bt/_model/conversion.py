@@ -44,7 +44,7 @@ def with_entry_delays(system: Realization, delays: Array) -> Realization:
         return weighted(np.eye(p), system, diagonal_delay(delays[0]))
     if np.all(delays.T == by_output):
         return weighted(diagonal_delay(by_output), system, np.eye(m))
-    options = [_by_columns(system, delays), _by_columns(system.T, delays.T).T]
+    options = [_by_columns(system.T, delays.T).T, _by_columns(system, delays)]
     rest = delays - by_output[:, None]
     if np.allclose(rest, rest[0], rtol=0, atol=1e-14 * delays.max()):
         options.append(weighted(diagonal_delay(by_output), system, diagonal_delay(rest[0])))

@@ -13,7 +13,7 @@ from .evaluation import evaluate
 from .realization import Realization
 
 #: Partial fractions may cancel by this much before evaluation turns to linear solves.
-_MAX_CANCELLATION = 1e4
+_MAX_CANCELLATION = 1e3
 #: A pole with less damping than this counts as on the imaginary axis.
 _MIN_DAMPING = 1e-11
 
@@ -57,7 +57,10 @@ class Rational:
     @property
     def residue_norms(self) -> Array:
         _, left, right = self.modes
-        return np.linalg.norm(left, axis=0) * np.linalg.norm(right, axis=1)
+        with np.errstate(all="ignore"):  # a multiple pole has no residue to speak of
+            return np.nan_to_num(
+                np.linalg.norm(left, axis=0) * np.linalg.norm(right, axis=1), nan=np.inf
+            )
 
     @property
     def is_stable(self) -> bool:
@@ -69,7 +72,7 @@ class Rational:
         """Return G at k points, with shape (k, outputs, inputs)."""
         poles, left, right = self.modes
         size = np.linalg.norm(self.B) * np.linalg.norm(self.C)
-        if not self.residue_norms.sum() <= _MAX_CANCELLATION * size:
+        if self.residue_norms.max(initial=0.0) > _MAX_CANCELLATION * size:
             return self._by_substitution(points)
         residues = (left.T[:, :, None] * right[:, None, :]).reshape(self.order, self.D.size)
         values = (1 / np.subtract.outer(points, poles)) @ residues

@@ -32,6 +32,7 @@ class Balancing:
         except np.linalg.LinAlgError:
             self._left, self.values, right = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
         self._right = right.T
+        self._widest: Rational | None = None
         #: The level of rounding in the Hankel values.
         self.noise = _NOISE * max(EPS * self.values[0], factors.rounding / 20)
         self.rank = int(np.sum(self.values > self.noise))
@@ -42,11 +43,14 @@ class Balancing:
 
     def truncation(self, order: int) -> Rational:
         """Return the balanced truncation, as it comes."""
-        return self._projected(order, *self._shifted)
+        if self._widest is None or order > self._widest.order:
+            self._widest = self._projected(min(self.rank, order + order // 4), *self._shifted)
+        whole = self._widest
+        return Rational(whole.A[:order, :order], whole.B[:order], whole.C[:, :order], whole.D)
 
     def stable_truncation(self, order: int) -> Rational | None:
         """Return the balanced truncation, or None if it is not stable."""
-        return self._stable(order, partial(self._projected, order, *self._shifted))
+        return self._stable(self.truncation(order), partial(self._projected, order, *self._shifted))
 
     def stable_residualisation(self, order: int, dcgain: Array) -> Rational | None:
         """Return the singular perturbation model with this DC gain, or None if it is not stable.
@@ -66,7 +70,7 @@ class Balancing:
             B, C = A @ reciprocal.B, reciprocal.C @ A
             return Rational(A, B, C, dcgain + C @ reciprocal.B)
 
-        return self._stable(order, build)
+        return self._stable(build(), build)
 
     @cached_property
     def _shifted(self) -> tuple[Array, Array, Array]:
@@ -91,9 +95,9 @@ class Balancing:
             self.factors.feedthrough,
         )
 
-    def _stable(self, order: int, build: Callable[..., Rational]) -> Rational | None:
-        """Build the model; where the order splits equal values, keep the best-damped mixture."""
-        models = [build()]
+    def _stable(self, model: Rational, build: Callable[[Array], Rational]) -> Rational | None:
+        """Return `model`, or where its order splits equal values, the best-damped mixture."""
+        models, order = [model], model.order
         equal = np.flatnonzero(np.isclose(self.values[: self.rank], self.value(order), _EQUAL, 0))
         if equal.size and equal[0] < order:
             random = np.random.default_rng(0)

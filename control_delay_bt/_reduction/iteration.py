@@ -9,12 +9,13 @@ import numpy as np
 
 from .._analysis.infinity import constant_gain
 from .._analysis.peak import Response
+from .._analysis.sampling import log_grid
 from .._linalg.matrices import Array, largest_gain
 from .._linalg.progress import progress_bar
 from .adi import OperatorADI
 from .balancing import Balancing
 from .basis import basis_values
-from .shifts import adaptive_shifts
+from .shifts import Misfit, adaptive_shifts
 from .unstable import UnstablePart
 
 logger = logging.getLogger(__name__)
@@ -29,6 +30,8 @@ _MISFIT = 0.5
 _CHANGE = 1e-3
 #: Below this share of the gain, a misfit is rounding.
 _MISFIT_FLOOR = 1e-12
+#: The misfit is watched up to this many times the fastest rate: past any order allowed.
+_TAIL = 1e4
 #: Polishing ends at this change, or at this many Hankel values.
 _POLISHED, _CHEAP = 1e-8, 200
 
@@ -50,7 +53,10 @@ class Iteration:
         feedthrough = constant_gain(response.system)
         self._adi = OperatorADI(response.system, feedthrough)
         self._response = response
-        self._omega, self._target = response.omega, response.values - feedthrough
+        # A delay leaves structure far above every rate of the system.
+        tail = log_grid(response.omega[-1], _TAIL * response.omega[-1], 12)[1:]
+        self._omega = np.append(response.omega, tail)
+        self._target = np.concatenate([response.values, response.at(tail)]) - feedthrough
         self._floor = _MISFIT_FLOOR * largest_gain(response.values).max()
         #: The number of shift blocks at each checkpoint.
         self.checkpoints: list[int] = []
@@ -71,7 +77,7 @@ class Iteration:
                 advance(self.balancing.factors.size - size)
         return True
 
-    def has_converged(self, order: int, change: float = _CHANGE) -> bool:
+    def has_converged(self, order: int, change: float | None = None) -> bool:
         """Tell whether the Hankel values up to the one after `order` can be trusted."""
         if self._covers(len(self.balancing.values)):
             return True  # G lies in the basis
@@ -79,6 +85,8 @@ class Iteration:
         old = self._earlier[: len(new)]
         if len(old) < len(new) or not self._covers(order):
             return False
+        # The last change overstates what is left, the more so the larger the batches are.
+        change = change or _CHANGE * max(1, order / 40) ** 2
         return bool(np.all(new - old <= change * new + self.balancing.noise))
 
     def polish(self, order: int) -> None:
@@ -94,8 +102,8 @@ class Iteration:
         if shifts is None:
             if self._fixed:
                 return False
-            excess = self._misfit / (self._allowed(order) or 1.0)
-            shifts = adaptive_shifts(self.balancing, order, self._omega, excess)
+            misfit = Misfit(self._omega, self._misfit, self._allowed(order))
+            shifts = adaptive_shifts(self.balancing, order, misfit, self._response.delay)
         size = factors.size + len(shifts) + np.count_nonzero(shifts.imag)
         if (
             not len(shifts)

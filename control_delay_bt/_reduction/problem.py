@@ -97,7 +97,7 @@ class Problem:
             reached = f"order {order} reaches an error of {best.peak.gain:.3e}"
             if error.bound > tolerance:
                 reached += f", and no model within the limit can get below {error.bound:.3e}"
-            if order < options.max_order and error.bound <= tolerance:
+            if error.bound <= self.reducer.source.noise or not self.reducer.converged:
                 remedy = "That is the limit of rounding or of the shifts; loosen atol or rtol."
             else:
                 remedy = (

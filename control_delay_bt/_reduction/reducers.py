@@ -29,6 +29,9 @@ from .unstable import UnstablePart
 _STABILISING_BATCHES = 3
 #: The error of a truncation is about this many times its lower bound.
 _FIRST_GUESS = 2.0
+#: Beyond this order convergence takes minutes, so first that ratio is measured here. It grows
+#: with the order, and tells in seconds if the limit on the order is too low.
+_CHEAP_ORDER = 50
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,10 @@ class Candidate:
 
     def meets(self, tolerance: float) -> bool:
         """Tell whether the true error is within `tolerance`; most misses show on a few samples."""
-        if self.response.misfit(self.model).max() > tolerance:
-            return False
+        likely = np.clip(np.abs(self.model.poles.imag), *(self.response.band or (0, np.inf)))
+        for omega in (np.sort(likely)[-20:], None):
+            if self.response.misfit(self.model, omega).max(initial=0.0) > tolerance:
+                return False
         return self.peak.gain * (1 + ERROR_TOLERANCE) <= tolerance
 
 
@@ -152,19 +157,27 @@ class BalancedReducer:
 
     def _least_truncation(self, tolerance: float, most: int) -> Candidate:
         """Try every order that the lower bound leaves open: the errors need not fall steadily."""
+        order, ratio = 0, None
 
         def first_below(level: float) -> int:
             return int(np.sum(self.source.values[: self.source.rank] > level))
 
         def needed(balancing: Balancing) -> int:
-            if first_below(tolerance) > most:  # proven out of reach, however far ADI goes
+            # The values only rise as ADI goes on, so there is no need to wait for them.
+            if first_below(tolerance / (ratio or 1.0)) > most:
                 raise UnreachableError(self._rough_best(most), balancing.value(most))
-            return min(max(order, first_below(tolerance / _FIRST_GUESS)), most)
+            return min(
+                max(order, first_below(tolerance / _FIRST_GUESS)),
+                most if ratio else _CHEAP_ORDER,
+                most,
+            )
 
-        order = 0
         while True:
             self.converged = self._iteration.converge(needed)
             order = max(order, first_below(tolerance))
+            if ratio is None and max(order, first_below(tolerance / _FIRST_GUESS)) > _CHEAP_ORDER:
+                ratio = self._error_ratio() if most > _CHEAP_ORDER else 1.0
+                continue
             model = self._stable_model(min(order, self.source.rank))
             if model is not None and (found := Candidate(model, self._response)).meets(tolerance):
                 return found
@@ -174,6 +187,15 @@ class BalancedReducer:
                     return found
                 raise UnreachableError(found, self.source.value(order))
             order += 1
+
+    def _error_ratio(self) -> float:
+        """Return the least that error over bound can be expected to be at high orders."""
+        orders = range(_CHEAP_ORDER - 3, _CHEAP_ORDER + 1)
+        models = filter(None, map(self._stable_model, orders))
+        ratios = (
+            Candidate(m, self._response).peak.gain / self.source.value(m.order) for m in models
+        )
+        return float(np.clip(0.95 * min(ratios, default=1.0), 1.0, 3.0))
 
     def _rough_best(self, most: int) -> Candidate:
         """Return a good stable truncation from an iteration that has not converged."""

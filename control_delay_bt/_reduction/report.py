@@ -68,6 +68,14 @@ class DelayReduction:
         self.shifts = reducer.shifts.copy()
         self.converged, self.stability = reducer.converged, problem.stability
 
+    def __getstate__(self) -> dict[str, Any]:
+        # control.StateSpace holds lambdas, and cannot be pickled.
+        return {key: value for key, value in self.__dict__.items() if key != "model"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.model = as_state_space(self._problem.whole(self._candidate), self._names)
+
     @cached_property
     def history(self) -> list[dict[str, float]]:
         with single_thread():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,23 +12,34 @@ from .._analysis.spectrum import Spectrum
 from .._linalg.matrices import Array
 from .._model.realization import Realization
 from .balancing import Balancing
-from .basis import blaschke
+from .basis import blaschke, with_conjugates
 
 #: Each batch grows the basis by this share, and by at least this many functions.
-_GROWTH, _MIN_BATCH = 0.4, 6
+_GROWTH, _MIN_BATCH = 1 / 3, 6
 #: A shift this close to the real axis is taken as real.
 _NEARLY_REAL = 1e-6
-#: A candidate is covered once the Blaschke product of the shifts is this small there.
-_COVERED = 1e-9
+#: A pole whose uncovered peak is below this share of the misfit is not worth a shift.
+_SLIGHT = 1e-2
+#: Group delay of one system delay discounts a wide candidate by exp(-_FILL).
+_FILL = 2.5
 #: The paper's bands: four shift blocks, each band twice.
 _BAND, _REPEATS = 4, 2
 
 
-def adaptive_shifts(balancing: Balancing, order: int, omega: Array, excess: Array) -> Array:
-    """Choose shifts from the mirrored poles of a generous truncation, and where it misfits.
+@dataclass(frozen=True)
+class Misfit:
+    """The gain, at `omega`, of the part of G that lies outside the basis."""
 
-    `excess` is the misfit to the exact G at `omega`, over what is acceptable. The poles alone
-    can seem to have converged while whole resonances are still missing.
+    omega: Array
+    gains: Array
+    allowed: float
+
+
+def adaptive_shifts(balancing: Balancing, order: int, misfit: Misfit, delay: float) -> Array:
+    """Choose shifts from the mirrored poles of a generous truncation, and where G misfits.
+
+    The poles alone can seem to have converged while whole resonances are still missing, and
+    they advance only slowly into the high frequencies that a long `delay` keeps busy.
     """
     wanted = max(_MIN_BATCH, int(_GROWTH * balancing.factors.size))
     # At order + 4 the iteration stalls about 1% off; three times the order does not.
@@ -35,15 +47,17 @@ def adaptive_shifts(balancing: Balancing, order: int, omega: Array, excess: Arra
     upper = (model.poles.imag >= 0) & (np.abs(model.poles.real) > 1e-14 * np.abs(model.poles))
     poles = model.poles[upper]
     candidates = _tidied(np.abs(poles.real) + 1j * poles.imag)
-    weights = model.residue_norms[upper] / candidates.real
-    used = balancing.factors.shifts
-    chosen = _greedy(candidates, weights, used, wanted - wanted // 4 * (excess.max() > 1))
-    candidates, weights = _at_misfit(omega, excess)
-    if chosen.size == 0 and candidates.size == 0:
-        candidates, weights = _at_misfit(omega, 2 * excess / (excess.max() or 1.0))
+    weights = np.minimum(model.residue_norms[upper], 1e150) / candidates.real
+    worst = misfit.gains.max()
+    share = wanted if worst <= misfit.allowed else wanted * 2 // 3
+    cover = blaschke(balancing.factors.shifts, candidates)
+    chosen = _greedy(candidates, weights, cover, share, _SLIGHT * worst)
     # The misfit already shows what the old shifts cover, so only the new ones discount it.
-    missing = wanted - len(chosen) - np.count_nonzero(chosen.imag)
-    return np.append(chosen, _greedy(candidates, weights, chosen, missing))
+    candidates, weights = _at_misfit(misfit)
+    missing = wanted - len(with_conjugates(chosen))
+    return np.append(
+        chosen, _greedy(candidates, weights, blaschke(chosen, candidates), missing, 0.0, delay)
+    )
 
 
 def root_shifts(system: Realization) -> Iterator[Array]:
@@ -95,30 +109,37 @@ def _tidied(shifts: Array) -> Array:
     return np.where(shifts.imag > _NEARLY_REAL * shifts.real, shifts, shifts.real)
 
 
-def _greedy(candidates: Array, weights: Array, used: Array, count: int) -> Array:
-    """Pick the heaviest candidates, each pick discounting those that it covers."""
-    cover = blaschke(used, candidates)
+def _greedy(
+    candidates: Array, weights: Array, cover: Array, count: int, floor: float, delay: float = 0.0
+) -> Array:
+    """Pick the heaviest candidates above `floor`, each pick discounting those that it covers.
+
+    A candidate much wider than 1/`delay` stands for many periods of ripple. It is covered only
+    once the picks have added that much group delay at its frequency, so it can come again.
+    """
     chosen: list[complex] = []
-    while count > 0 and np.any(cover > _COVERED):
-        pick = candidates[np.argmax(weights * cover**2 * (cover > _COVERED))]
-        cover = cover * np.abs((candidates - pick) / (candidates + pick.conjugate()))
-        if pick.imag:
-            cover *= np.abs((candidates - pick.conjugate()) / (candidates + pick))
-        if chosen and chosen[-1] == pick:
+    wide = candidates.real * delay > 2
+    group_delay = np.zeros(len(candidates))
+    while count > 0 and len(candidates):
+        left = np.where(wide, np.exp(-_FILL * group_delay / (delay or 1.0)), cover**2)
+        best = np.argmax(weights * left)
+        if weights[best] * left[best] <= floor:
             break
-        chosen.append(pick)
-        count -= 2 if pick.imag else 1
+        chosen.append(candidates[best])
+        for shift in {chosen[-1], chosen[-1].conjugate()}:
+            cover = cover * np.abs((candidates - shift) / (candidates + shift.conjugate()))
+            group_delay += 2 * shift.real / np.abs(1j * candidates.imag - shift) ** 2
+            count -= 1
     return np.array(chosen, dtype=complex)
 
 
-def _at_misfit(omega: Array, excess: Array) -> tuple[Array, Array]:
+def _at_misfit(misfit: Misfit) -> tuple[Array, Array]:
     """Return a shift for each frequency that misfits, as wide as the misfit around it."""
-    index = np.flatnonzero(excess > max(1.0, 0.05 * excess.max()))
-    index = index[np.argsort(-excess[index])[:200]]
-    low = excess < 0.7 * excess[index, None]
+    omega, gains = misfit.omega, misfit.gains
+    index = np.flatnonzero(gains > 0.05 * gains.max())
+    index = index[np.argsort(-gains[index])[:200]]
+    low = gains < 0.7 * gains[index, None]
     width = np.where(low, np.abs(omega - omega[index, None]), np.inf).min(axis=1)
-    width = np.minimum(width, np.maximum(omega[index], omega[-1] * (omega[index] == 0)))
-    shifts = np.where(
-        omega[index] > width, width + 1j * omega[index], np.maximum(width, omega[index])
-    )
-    return shifts + 0j, excess[index]
+    frequency = omega[index]
+    width = np.minimum(width, np.where(frequency > 0, frequency, omega[-1]))
+    return np.where(frequency > 1.01 * width, width + 1j * frequency, width), gains[index]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,8 @@ _CLEARANCE = 3.0
 _CLUSTER = 1e-3
 #: A mode whose share of G on its circle is below this is hidden from the inputs or outputs.
 _HIDDEN = 1e-10
+#: The modes of a cluster are told apart on its circle if each has at least this share.
+_DISTINCT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -86,28 +89,42 @@ class StableResponse(Response):
 
 def unstable_part(normal: Realization, roots: Array) -> UnstablePart:
     """Return the minimal rational part that holds the visible ones of the unstable `roots`."""
+    delay = longest_delay(normal)
+    reach = max(
+        1 / delay if delay else normal.A.norm_bound() or 1.0, 1e-6 * np.abs(roots).max(initial=0.0)
+    )
     model = Rational.static(np.zeros(normal.D.shape))
     circles = []
-    reach = 1 / (longest_delay(normal) or 1e-300)
-    reach = min(reach, normal.A.norm_bound() or reach) if normal.delays else normal.A.norm_bound()
-    reach = max(reach or 1.0, 1e-6 * np.abs(roots).max(initial=0.0))
-    pending = list(_clusters(roots, _CLUSTER * np.minimum(reach, np.abs(roots) + 1e-3 * reach)))
-    for members in pending:
+    for circle, members in _circles(normal, roots, reach, _CLUSTER):
+        circles.append(circle)
+        part, weakest = _principal_part(circle, members)
+        if weakest > _DISTINCT or np.all(members == members[0]):
+            model += part
+            continue
+        # From this far, the roots blur into one, or one of them is hidden: look at each.
+        for inner in _circles(normal, members, circle.radius, 0.0):
+            model += _principal_part(*inner)[0]
+    return UnstablePart(model, circles)
+
+
+def _circles(
+    normal: Realization, roots: Array, reach: float, tolerance: float
+) -> Iterator[tuple[Circle, Array]]:
+    """Yield a circle for each cluster of `roots` with Im s >= 0, and its members."""
+    for members in _clusters(roots, tolerance * reach):
         centre = complex(members[0] if np.all(members == members[0]) else members.mean())
         centre = complex(centre.real) if members.imag.min() <= 0 <= members.imag.max() else centre
         if centre.imag < 0:
             continue
         radius = _clear_radius(normal, centre, members, reach)
-        if radius is None:  # a stable root lies among them
-            pending += _clusters(members, np.zeros(len(members)))
+        if radius is None:  # another root lies among them
+            yield from _circles(normal, members, reach, tolerance / 100)
             continue
         points = centre + radius * np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
-        circles.append(Circle(centre, radius, points, evaluate(normal, points)))
-        model += _principal_part(circles[-1], members)
-    return UnstablePart(model, circles)
+        yield Circle(centre, radius, points, evaluate(normal, points)), members
 
 
-def _clusters(roots: Array, tolerance: Array) -> list[Array]:
+def _clusters(roots: Array, tolerance: float) -> list[Array]:
     close = np.abs(roots[:, None] - roots) <= tolerance
     count, label = connected_components(sp.csr_array(close), directed=False)
     return [roots[label == k] for k in range(count)]
@@ -135,8 +152,11 @@ def _clear_radius(
     )
 
 
-def _principal_part(circle: Circle, members: Array) -> Rational:
-    """Realize the moments of G on a circle (Ho and Kalman), with its mirror image if it has one."""
+def _principal_part(circle: Circle, members: Array) -> tuple[Rational, float]:
+    """Realize the moments of G on a circle (Ho and Kalman), with its mirror image if it has one.
+
+    The second result is the share of the weakest mode in G on the circle.
+    """
     count, (_, p, m) = len(members), circle.values.shape
     unit = (circle.points - circle.centre) / circle.radius
     rows, columns = equilibrate(np.abs(circle.values).max(axis=0))
@@ -160,14 +180,14 @@ def _principal_part(circle: Circle, members: Array) -> Rational:
         B, C = Q.conj().T @ B, C @ Q
     A, B = circle.centre * np.eye(order) + circle.radius * A, circle.radius * B
     if not circle.centre.imag:
-        return Rational(A.real, B, C, np.zeros((p, m)))
+        return Rational(A.real, B, C, np.zeros((p, m))), values[count - 1]
     turn = np.array([[0.0, -1.0], [1.0, 0.0]])
     return Rational(
         np.kron(A.real, np.eye(2)) + np.kron(A.imag, turn),
         np.stack([B.real, B.imag], axis=1).reshape(2 * order, m),
         2 * np.stack([C.real, -C.imag], axis=2).reshape(p, 2 * order),
         np.zeros((p, m)),
-    )
+    ), values[count - 1]
 
 
 def _nilpotent_form(A: Array) -> tuple[Array, Array]:

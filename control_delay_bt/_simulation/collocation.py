@@ -121,5 +121,7 @@ class Collocation:
 def _row_scaled_solver(matrix: Matrix) -> Callable[[Array], Array]:
     """Factorise with rows of equal size, or a short step would drown the algebraic equations."""
     scale = 1 / np.asarray(abs(matrix).sum(axis=1)).reshape(-1, 1)
-    factors = Factorisation(sp.diags_array(scale[:, 0]) @ matrix if sp.issparse(matrix) else scale * matrix)
+    factors = Factorisation(
+        sp.diags_array(scale[:, 0]) @ matrix if sp.issparse(matrix) else scale * matrix
+    )
     return lambda rhs: factors.solve(scale * rhs)

@@ -38,19 +38,49 @@ PORTS = {"hB": [0, 1], "C": C, "hC": 0.2, "hD": [0, 3], "hA": [[0], [2], [0.5]]}
 LAYOUTS = [
     ({"A": A0, "B": B, "C": C, "hsv": [1, 2], "w": np.ones((5, 1)), "note": "text"}, PLAIN),
     ({"a": A0, "b": B, "c": C, "d": 0}, PLAIN),
-    ({"A": sp.csc_array(A0).astype(np.int16), "B": B.T.astype(np.uint8), "C": C.T > 0, "D": [], "E": []}, PLAIN),
-    ({"A": 2 * A0, "E": sp.csc_array(2 * A2), "B": sp.csc_array(2 * B), "C": C, "D": sp.csc_array((1, 1))}, PLAIN),
+    (
+        {
+            "A": sp.csc_array(A0).astype(np.int16),
+            "B": B.T.astype(np.uint8),
+            "C": C.T > 0,
+            "D": [],
+            "E": [],
+        },
+        PLAIN,
+    ),
+    (
+        {
+            "A": 2 * A0,
+            "E": sp.csc_array(2 * A2),
+            "B": sp.csc_array(2 * B),
+            "C": C,
+            "D": sp.csc_array((1, 1)),
+        },
+        PLAIN,
+    ),
     ({"A": A0, "B": B}, cd.DelayStateSpace(A0, B, B.T)),
     ({"A0": A0, "A1": A1, "B": B, "C": C, "tau": 2}, ONE),
     ({"A0": A0, "A1": A1, "B": B, "C": C, "h": [0, 2]}, ONE),
     ({"A0": A0, "A1": A1 / 2, "A2": A1 / 2, "B0": B, "C": C, "tau": [[2], [2]]}, ONE),
     ({"A0": A0, "A1": A1, "B0": 0 * B, "B1": B, "C": C, "tau": 2}, ONE * cd.delay(2)),
     ({"A": np.dstack([A0, A1]), "B": B, "C": C, "tau": 2}, ONE),
-    ({"A": np.dstack([A0, A1, A2]), "B": np.dstack([B, 2 * B]), "D": np.dstack([1, 2]), **PORTS}, FULL),
+    (
+        {"A": np.dstack([A0, A1, A2]), "B": np.dstack([B, 2 * B]), "D": np.dstack([1, 2]), **PORTS},
+        FULL,
+    ),
     ({"A": cell(A0, sp.csc_array(A1), A2), "B": cell(B, 2 * B), "D": cell(1, 2), **PORTS}, FULL),
     ({"A": A0, "B": B, "C": C, "DelayT": terms((2, A1, 0, None, None))}, ONE),
     (
-        {"T": terms((0, A0, B, None, 1), (2, A1, None, None, 0), (0.5, A2, 0, 0, 0), (1, 0, 2 * B, 0, 0), (0.2, 0, 0, C, 0), (3, 0, 0, 0, 2))},
+        {
+            "T": terms(
+                (0, A0, B, None, 1),
+                (2, A1, None, None, 0),
+                (0.5, A2, 0, 0, 0),
+                (1, 0, 2 * B, 0, 0),
+                (0.2, 0, 0, C, 0),
+                (3, 0, 0, 0, 2),
+            )
+        },
         FULL,
     ),
 ]
@@ -76,7 +106,10 @@ def write_v73(path, variables):
             if value.nnz:
                 node["ir"], node["data"] = value.indices.astype(np.uint64), value.data
         elif isinstance(value, str):
-            node, kind = group.create_dataset(name, data=np.array([[ord(c)] for c in value], np.uint16)), "char"
+            node, kind = (
+                group.create_dataset(name, data=np.array([[ord(c)] for c in value], np.uint16)),
+                "char",
+            )
         elif np.asarray(value).dtype.names:
             node, kind = group.create_group(name), "struct"
             for key in value.dtype.names:
@@ -120,7 +153,9 @@ def test_layouts(path, variables, expected, nested, write):
 
 def test_big_endian(path):
     def element(name, matrix):
-        body = struct.pack(">4I2I2i", 6, 8, 6, 0, 5, 8, *matrix.shape) + struct.pack(">2I8s", 1, 1, name.encode())
+        body = struct.pack(">4I2I2i", 6, 8, 6, 0, 5, 8, *matrix.shape) + struct.pack(
+            ">2I8s", 1, 1, name.encode()
+        )
         body += struct.pack(">2I", 9, 8 * matrix.size) + matrix.astype(">f8").tobytes("F")
         return struct.pack(">2I", 14, len(body)) + body
 
@@ -135,9 +170,15 @@ def test_big_endian(path):
         ({"A0": A0, "A1": A1, "B": B, "C": C}, {"tau": 2}),
         ({"A": A0, "Ad": A1, "B": B, "C": C, "tau": 2}, {"A": ["A", "Ad"]}),
         ({"A": A0, "Ad": A1, "B": B, "C": C, "tau": 2}, {"A": {0: "A", 2: "Ad"}}),
-        ({"F": cell(A0, A1), "G": B, "H": C, "T": [0, 2]}, {"A": "F", "B": "G", "C": "H", "hA": "T"}),
+        (
+            {"F": cell(A0, A1), "G": B, "H": C, "T": [0, 2]},
+            {"A": "F", "B": "G", "C": "H", "hA": "T"},
+        ),
         ({"A0": A0, "A1": A1, "B": B, "C": C, "tau": 2, "h": 0.01}, {"ignore": "h"}),
-        ({"x": {"A": A0, "B": B}, "y": {"A0": A0, "A1": A1, "B": B, "C": C, "h": 2}}, {"struct": "y"}),
+        (
+            {"x": {"A": A0, "B": B}, "y": {"A0": A0, "A1": A1, "B": B, "C": C, "h": 2}},
+            {"struct": "y"},
+        ),
     ],
 )
 def test_keywords(path, variables, keywords):
@@ -150,7 +191,10 @@ def test_keywords(path, variables, keywords):
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({"M": A2, "D": A2, "K": A2, "B": B, "C": C}, r"no matrix A.*M \(2 x 2\), D \(2 x 2\).*layouts understood"),
+        (
+            {"M": A2, "D": A2, "K": A2, "B": B, "C": C},
+            r"no matrix A.*M \(2 x 2\), D \(2 x 2\).*layouts understood",
+        ),
         ({"M": A2, "K": A2, "A": A0, "B": A2, "C": A2, "D": A2}, "damping"),
         ({"A": A0, "A1": A1, "B": B, "C": C}, "A1 would add"),
         ({"A": A0, "B": B, "C": C, "InputDelay": 2}, "InputDelay would add"),
@@ -188,7 +232,16 @@ NAMED = cd.DelayStateSpace(A0, B, C, name="Kühler", inputs="Δp ", outputs="°C
 
 
 @pytest.mark.parametrize(
-    "sys", [plants.wood_berry(), plants.beattie_gugercin(20), pid_loop(), cd.delay(2), s * cd.delay(1), NAMED, cd.DelayStateSpace(sp.csc_array((2, 2)), B, C)]
+    "sys",
+    [
+        plants.wood_berry(),
+        plants.beattie_gugercin(20),
+        pid_loop(),
+        cd.delay(2),
+        s * cd.delay(1),
+        NAMED,
+        cd.DelayStateSpace(sp.csc_array((2, 2)), B, C),
+    ],
 )
 def test_round_trip(path, sys):
     cd.save_mat(path, sys)
@@ -203,8 +256,20 @@ def test_random_round_trips(tmp_path_factory, seed):
 
 
 def test_format_version_1_stays_readable(path):
-    variables = {"control_delay_bt_format": 1.0, "A": cell(A0, A1), "hA": [0, 2], "E": np.zeros((0, 0))}
-    variables |= {"B": cell(B), "C": cell(C), "D": cell(np.zeros((1, 1))), "hB": 0, "hC": 0, "hD": 0}
+    variables = {
+        "control_delay_bt_format": 1.0,
+        "A": cell(A0, A1),
+        "hA": [0, 2],
+        "E": np.zeros((0, 0)),
+    }
+    variables |= {
+        "B": cell(B),
+        "C": cell(C),
+        "D": cell(np.zeros((1, 1))),
+        "hB": 0,
+        "hC": 0,
+        "hD": 0,
+    }
     variables |= {"name": "plant", "inputs": cell("u"), "outputs": cell("y"), "states": cell()}
     write_v5(path, variables)
     assert_identical(cd.load_mat(path), cd.delayss(ONE, name="plant", inputs="u", outputs="y"))

@@ -47,7 +47,9 @@ def test_pardiso():
         assert_allclose(matrix @ factors.solve(rhs), rhs, atol=1e-12)
         assert_allclose(matrix.T @ factors.solve(rhs[:, 0], "T"), rhs[:, 0], atol=1e-12)
     sys = plants.plate(30, gain=2.5)
-    assert cd.reduce_delay(sys, 8, solver=cd.pardiso_solver).error == pytest.approx(cd.reduce_delay(sys, 8).error, rel=1e-3)
+    assert cd.reduce_delay(sys, 8, solver=cd.pardiso_solver).error == pytest.approx(
+        cd.reduce_delay(sys, 8).error, rel=1e-3
+    )
 
 
 def test_the_matrices_travel_once_per_worker():
@@ -70,11 +72,27 @@ def test_a_dask_cluster():
     from distributed import Client, LocalCluster
 
     sys = plants.plate(20)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
-    with LocalCluster(**options, worker_dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster) as client:
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "n_workers": 2,
+        "threads_per_worker": 1,
+    }
+    with (
+        LocalCluster(
+            **options,
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster) as client,
+    ):
         for executor in (client.get_executor(), client):
-            assert_allclose(sys.frequency_response(OMEGA, executor=executor).frdata, sys(1j * OMEGA))
-        assert cd.reduce_delay(sys, 6, executor=client.get_executor()).error == pytest.approx(cd.reduce_delay(sys, 6).error)
+            assert_allclose(
+                sys.frequency_response(OMEGA, executor=executor).frdata, sys(1j * OMEGA)
+            )
+        assert cd.reduce_delay(sys, 6, executor=client.get_executor()).error == pytest.approx(
+            cd.reduce_delay(sys, 6).error
+        )
 
 
 def test_progress_and_logging(capsys, caplog):
@@ -126,5 +144,7 @@ def test_importing_loads_nothing_optional():
         "optional = {'slycot', 'h5py', 'pypardiso', 'dask', 'pymor', 'tqdm'}; "
         "print(sorted(optional & (set(sys.modules) - before[1])), dict(os.environ) == before[0])"
     )
-    result = subprocess.run([interpreter.executable, "-c", code], capture_output=True, text=True, check=True)
+    result = subprocess.run(
+        [interpreter.executable, "-c", code], capture_output=True, text=True, check=True
+    )
     assert result.stdout.strip() == "[] True"

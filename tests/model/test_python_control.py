@@ -64,7 +64,15 @@ CHECKS = {
     "timebase": lambda dt: assert_allclose(dt, 0),
 }
 #: These take no system, only print one, or accept any callable.
-UNRELATED = {"iosys_repr", "use_legacy_defaults", "set_defaults", "pole_zero_subplots", "suptitle", "nlsys", "phase_plot"}
+UNRELATED = {
+    "iosys_repr",
+    "use_legacy_defaults",
+    "set_defaults",
+    "pole_zero_subplots",
+    "suptitle",
+    "nlsys",
+    "phase_plot",
+}
 FUNCTIONS = sorted(
     name
     for name, value in vars(ct).items()

@@ -14,7 +14,11 @@ PHASE = -2 * OMEGA - np.arctan(OMEGA)
 
 @pytest.mark.parametrize(
     "draw",
-    [lambda: cd.bode_plot(LAG, OMEGA), lambda: LAG.bode_plot(OMEGA, "r--"), lambda: LAG.frequency_response(OMEGA).plot()],
+    [
+        lambda: cd.bode_plot(LAG, OMEGA),
+        lambda: LAG.bode_plot(OMEGA, "r--"),
+        lambda: LAG.frequency_response(OMEGA).plot(),
+    ],
 )
 def test_bode_phase_on_a_coarse_grid(draw):
     plot = draw()
@@ -39,10 +43,16 @@ def test_bode_wrapped_and_deprecated_forms():
 @pytest.mark.parametrize("overlay", [False, True])
 def test_a_plant_beside_its_model(overlay):
     plant = plants.wood_berry()
-    plot = cd.bode_plot([plant, cd.balred_delay(plant, 20)], omega_limits=(1e-3, 0.3), overlay_outputs=overlay)
+    plot = cd.bode_plot(
+        [plant, cd.balred_delay(plant, 20)], omega_limits=(1e-3, 0.3), overlay_outputs=overlay
+    )
     for cell in plot.lines[1::2].flat:
         half = len(cell) // 2
-        assert_allclose([line.get_ydata() for line in cell[:half]], [line.get_ydata() for line in cell[half:]], atol=5)
+        assert_allclose(
+            [line.get_ydata() for line in cell[:half]],
+            [line.get_ydata() for line in cell[half:]],
+            atol=5,
+        )
 
 
 def test_margins_on_the_plot_are_exact():
@@ -52,7 +62,9 @@ def test_margins_on_the_plot_are_exact():
 
 def test_nyquist_plots():
     loop = cd.delay(0.1) / s
-    plot = cd.nyquist_plot([loop, cd.balred_delay(loop, 4), ct.tf(1, [1, 0.5], 0.1)], unit_circle=True)
+    plot = cd.nyquist_plot(
+        [loop, cd.balred_delay(loop, 4), ct.tf(1, [1, 0.5], 0.1)], unit_circle=True
+    )
     assert len(plot.lines) == 3
     with pytest.warns(FutureWarning):
         assert (2 * cd.delay(300) / (s + 1)).nyquist_plot(plot=False) == 166
@@ -70,7 +82,12 @@ def test_roots_plot():
 
 @pytest.mark.parametrize(
     ("sys", "options"),
-    [(plants.mechanical(), {}), (plants.integrator(), {}), (cd.delay(1), {"omega_limits": (0, 10)}), (plants.plate(20), {})],
+    [
+        (plants.mechanical(), {}),
+        (plants.integrator(), {}),
+        (cd.delay(1), {"omega_limits": (0, 10)}),
+        (plants.plate(20), {}),
+    ],
 )
 def test_the_reduction_plot_shows_the_error(sys, options):
     result = cd.reduce_delay(sys, 6, **options)

@@ -16,7 +16,8 @@ from tests.support import assert_same_roots, gap, in_units, s, slowed
 
 def check(sys, result, omega):
     """The reported error holds against full-size solves."""
-    assert gap(sys, result.model, result.peak_frequency)[0] == pytest.approx(result.error, rel=1e-3)
+    peak = max(result.peak_frequency, omega[0] / 10)  # an integrator has no value at 0
+    assert gap(sys, result.model, peak)[0] == pytest.approx(result.error, rel=1e-3)
     assert gap(sys, result.model, omega).max() <= 1.001 * result.error
     assert result.lower_bound <= result.error
 
@@ -75,7 +76,9 @@ def test_beattie_gugercin():
 def test_rightmost_roots(gain):
     A, rates = diffusion(3000, gain)
     sys = cd.DelayStateSpace(A, np.ones(3000), np.ones(3000))
-    expected = (rates[:, None] + lambertw(gain * np.exp(-rates[:, None]), np.arange(-9, 10))).ravel()
+    expected = (
+        rates[:, None] + lambertw(gain * np.exp(-rates[:, None]), np.arange(-9, 10))
+    ).ravel()
     assert_same_roots(cd.characteristic_roots(sys, -1.05), expected[expected.real > -1.05], 1e-7)
     assert cd.spectral_abscissa(sys) == pytest.approx(expected.real.max(), abs=1e-7)
     assert cd.is_stable(sys) == (expected.real.max() < 0)
@@ -85,7 +88,10 @@ def test_double_roots_of_a_symmetric_plate():
     sys = plants.plate(30, gain=9)
     roots = cd.characteristic_roots(sys, 0)
     distinct = np.unique(roots.round(6), return_counts=True)[1]
-    assert distinct.max() == 2 and len(roots) == cd.characteristic_roots(plants.plate(14, gain=9), 0).size
+    assert (
+        distinct.max() == 2
+        and len(roots) == cd.characteristic_roots(plants.plate(14, gain=9), 0).size
+    )
 
 
 def test_an_unstable_mode_that_b_and_c_do_not_see():
@@ -101,7 +107,9 @@ def test_an_unstable_mode_that_b_and_c_do_not_see():
     check(sys, result, np.linspace(0.1, 30, 40))
 
 
-@pytest.mark.parametrize("make", [lambda: plants.plate(30, gain=4.5), lambda: plants.heated_rod(2000) * (1 + 1 / s)])
+@pytest.mark.parametrize(
+    "make", [lambda: plants.plate(30, gain=4.5), lambda: plants.heated_rod(2000) * (1 + 1 / s)]
+)
 def test_unstable_and_integrating_plants(make):
     sys = make()
     result = cd.reduce_delay(sys, 10)
@@ -126,7 +134,12 @@ def test_a_closed_loop_keeps_an_algebraic_state():
 
 def test_other_methods():
     sys = plants.plate(30)
-    assert_allclose(cd.balred_delay(sys, 6, "matchdc").dcgain(), sys.dcgain(), atol=1e-10 * sys.dcgain().max(), rtol=0)
+    assert_allclose(
+        cd.balred_delay(sys, 6, "matchdc").dcgain(),
+        sys.dcgain(),
+        atol=1e-10 * sys.dcgain().max(),
+        rtol=0,
+    )
     check(sys, cd.reduce_delay(sys, 6, omega_limits=(0, 3)), np.linspace(0, 3, 20))
 
 
@@ -138,7 +151,10 @@ def test_units_of_the_states_change_nothing():
 
 def test_strong_convection():
     n = 1500
-    A0 = sp.diags_array([1.0, -1], offsets=[-1, 0], shape=(n, n)) * n + 1e-3 * np.pi**2 * diffusion(n, 0)[0][0]
+    A0 = (
+        sp.diags_array([1.0, -1], offsets=[-1, 0], shape=(n, n)) * n
+        + 1e-3 * np.pi**2 * diffusion(n, 0)[0][0]
+    )
     x = np.linspace(0, 1, n)
     sys = cd.DelayStateSpace({0: A0, 1: sp.diags_array(-x / 2)}, x < 0.1, (x > 0.9) / 150)
     check(sys, cd.reduce_delay(sys, 16), np.linspace(0, 100, 60))

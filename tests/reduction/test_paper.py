@@ -29,8 +29,12 @@ def test_the_papers_own_procedure(case, unit):
 
 
 def test_the_convergence_history():
-    history = cd.reduce_delay(plants.mechanical(), atol=5e-3, shifts="roots", stopping="nested").history
-    table = [[row[key] for key in ("J", "order", "rho_P", "rho_Q", "eta_hsv")] for row in history[2:]]
+    history = cd.reduce_delay(
+        plants.mechanical(), atol=5e-3, shifts="roots", stopping="nested"
+    ).history
+    table = [
+        [row[key] for key in ("J", "order", "rho_P", "rho_Q", "eta_hsv")] for row in history[2:]
+    ]
     published = [
         [48, 19, 3.010e-2, 2.127e-3, np.nan],
         [64, 19, 1.141e-2, 1.720e-4, 3.391e-2],
@@ -39,7 +43,9 @@ def test_the_convergence_history():
     ]
     assert_allclose(table, published, rtol=2e-3)
     assert history[3]["eta_rom"] == pytest.approx(2.152e-7, rel=1e-3)
-    assert_allclose([history[-1]["eta_r"], history[-1]["tail_sum"]], [4.851e-3, 2.886e-3], rtol=3e-4)
+    assert_allclose(
+        [history[-1]["eta_r"], history[-1]["tail_sum"]], [4.851e-3, 2.886e-3], rtol=3e-4
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])

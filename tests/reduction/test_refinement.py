@@ -15,7 +15,14 @@ FINE = np.append(np.linspace(1e-3, 150, 15_000), np.geomspace(151, 1e6, 3000))
 
 @pytest.mark.parametrize(
     ("plant", "order", "unit"),
-    [(plants.scalar, 12, 1), (plants.lag, 10, 1e-6), (plants.lag, 7, 1e6), (plants.mechanical, 19, 1), (plants.wood_berry, 12, 1), (plants.unstable_lag, 10, 1)],
+    [
+        (plants.scalar, 12, 1),
+        (plants.lag, 10, 1e-6),
+        (plants.lag, 7, 1e6),
+        (plants.mechanical, 19, 1),
+        (plants.wood_berry, 12, 1),
+        (plants.unstable_lag, 10, 1),
+    ],
 )
 def test_minimax_nears_the_bound(plant, order, unit):
     sys = slowed(plant(), unit)
@@ -37,17 +44,26 @@ def test_minimax_is_stable_and_never_worse(seed):
 
 def test_minimax_meets_a_tolerance_with_fewer_states():
     result = cd.reduce_delay(plants.lag(), method="minimax", atol=0.06)
-    assert result.error <= 0.06 and result.model.nstates < cd.balred_delay(plants.lag(), atol=0.06).nstates
+    assert (
+        result.error <= 0.06
+        and result.model.nstates < cd.balred_delay(plants.lag(), atol=0.06).nstates
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
-@pytest.mark.parametrize(("sys", "order", "gain"), [(cd.delay(1), 8, 1e4), (plants.lag(), 6, 100), (cd.delay(1), 5, 10)])
+@pytest.mark.parametrize(
+    ("sys", "order", "gain"), [(cd.delay(1), 8, 1e4), (plants.lag(), 6, 100), (cd.delay(1), 5, 10)]
+)
 def test_a_band_fit_beats_pade(sys, order, gain, unit):
     omega, sys = np.linspace(0, 10, 2001) / unit, slowed(sys, unit)
     result = cd.reduce_delay(sys, order, omega_limits=omega[[0, -1]])
     assert result.model.nstates == order and result.model.poles().real.max() < 0
     assert result.error == pytest.approx(brute_peak(sys, result.model, omega), rel=1e-3)
-    assert result.lower_bound <= result.error < gap(sys, cd.pade_model(sys, order - sys.nstates), omega).max() / gain
+    assert (
+        result.lower_bound
+        <= result.error
+        < gap(sys, cd.pade_model(sys, order - sys.nstates), omega).max() / gain
+    )
 
 
 @pytest.mark.parametrize(
@@ -73,7 +89,9 @@ def test_a_band_with_more_states_than_it_needs():
 
 
 def test_matchdc_on_a_band():
-    assert cd.balred_delay(cd.delay(1), 3, "matchdc", omega_limits=(0, 5)).dcgain() == pytest.approx(1, abs=1e-12)
+    assert cd.balred_delay(
+        cd.delay(1), 3, "matchdc", omega_limits=(0, 5)
+    ).dcgain() == pytest.approx(1, abs=1e-12)
 
 
 def test_a_band_too_wide_for_the_limit():

@@ -7,6 +7,7 @@ import plants
 import pytest
 from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
+from slycot import ab09md
 
 import control_delay_bt as cd
 from control_delay_bt._reduction import iteration
@@ -59,7 +60,9 @@ def test_known_reductions(plant, order, bound, error):
     result = cd.reduce_delay(sys, order)
     assert type(result.model) is ct.StateSpace and result.model.nstates == order
     assert result.converged and result.model.poles().real.max() < 0
-    assert result.error == pytest.approx(brute_peak(sys, result.model, FINE[:: 1 + sys.nstates // 10]), rel=1e-4)
+    assert result.error == pytest.approx(
+        brute_peak(sys, result.model, FINE[:: 1 + sys.nstates // 10]), rel=1e-4
+    )
     assert result.error == pytest.approx(gap(sys, result.model, result.peak_frequency)[0], rel=1e-9)
     assert result.lower_bound <= result.hsv[order] <= result.error < 2.6 * result.lower_bound
     assert bound is None or result.lower_bound == pytest.approx(bound, rel=5e-3)
@@ -82,10 +85,18 @@ def test_invariances(seed, unit):
     order, random = separated_order(sys), np.random.default_rng(seed)
     result = cd.reduce_delay(sys, order)
     expected, allowed = values(result.model, OMEGA), 0.03 * result.error
-    mixed = transformed(sys, *(random.standard_normal((2, sys.nstates, sys.nstates)) + 2 * np.eye(sys.nstates)))
+    mixed = transformed(
+        sys, *(random.standard_normal((2, sys.nstates, sys.nstates)) + 2 * np.eye(sys.nstates))
+    )
     assert_allclose(values(cd.balred_delay(mixed, order), OMEGA), expected, atol=allowed)
-    assert_allclose(values(cd.balred_delay(slowed(sys, unit), order), OMEGA / unit), expected, atol=allowed)
-    assert_allclose(values(cd.balred_delay(transposed(sys), order), OMEGA).transpose(0, 2, 1), expected, atol=allowed)
+    assert_allclose(
+        values(cd.balred_delay(slowed(sys, unit), order), OMEGA / unit), expected, atol=allowed
+    )
+    assert_allclose(
+        values(cd.balred_delay(transposed(sys), order), OMEGA).transpose(0, 2, 1),
+        expected,
+        atol=allowed,
+    )
 
 
 @pytest.mark.parametrize("method", ["truncate", "matchdc"])
@@ -93,10 +104,18 @@ def test_invariances(seed, unit):
 def test_without_delays_it_is_balred(method, seed):
     random = np.random.default_rng(seed)
     A = random.standard_normal((8, 8))
-    plain = ct.ss(A - (np.linalg.eigvals(A).real.max() + 0.2) * np.eye(8), *(random.standard_normal(x) for x in [(8, 2), (3, 8), (3, 2)]))
+    plain = ct.ss(
+        A - (np.linalg.eigvals(A).real.max() + 0.2) * np.eye(8),
+        *(random.standard_normal(x) for x in [(8, 2), (3, 8), (3, 2)]),
+    )
     expected = ct.balred(plain, 4, method)
-    assert gap(cd.balred_delay(plain, 4, method), expected, OMEGA).max() < 1e-6 * gap(plain, None, OMEGA).max()
-    assert_allclose(cd.hsvd(plain), ct.hsvd(plain).real, rtol=1e-6)
+    assert (
+        gap(cd.balred_delay(plain, 4, method), expected, OMEGA).max()
+        < 1e-6 * gap(plain, None, OMEGA).max()
+    )
+    # control.hsvd squares the values, so the small ones come from Slycot's square-root method.
+    hsv = ab09md("C", "B", "N", 8, 2, 3, plain.A, plain.B, plain.C, nr=4)[-1]
+    assert_allclose(cd.hsvd(plain), hsv, rtol=1e-6)
 
 
 @settings(max_examples=15)
@@ -105,19 +124,30 @@ def test_the_error_is_the_true_peak_and_the_order_the_least(seed):
     sys = random_system(seed, ports=seed % 2)
     tolerance = cd.hsvd(sys, 8)[-1] * 1.5
     result = cd.reduce_delay(sys, atol=tolerance)
-    assert result.lower_bound <= brute_peak(sys, result.model, FINE) <= result.error * 1.0001 <= tolerance * 1.0001
+    assert (
+        result.lower_bound
+        <= brute_peak(sys, result.model, FINE)
+        <= result.error * 1.0001
+        <= tolerance * 1.0001
+    )
     assert all(result.with_order(k).error > 0.995 * tolerance for k in range(result.model.nstates))
 
 
 def test_the_default_is_one_per_cent():
     sys = plants.wood_berry()
     result = cd.reduce_delay(sys)
-    assert result.error <= 1e-2 * cd.norm(sys, "inf") < result.with_order(result.model.nstates - 1).error
+    assert (
+        result.error
+        <= 1e-2 * cd.norm(sys, "inf")
+        < result.with_order(result.model.nstates - 1).error
+    )
     assert cd.balred_delay(sys, rtol=2).nstates == 0
 
 
 def test_lists_names_and_feedthrough():
-    sys = cd.delayss(plants.wood_berry() + np.array([[1, 0], [2, 3]]), inputs=["r", "s"], name="column")
+    sys = cd.delayss(
+        plants.wood_berry() + np.array([[1, 0], [2, 3]]), inputs=["r", "s"], name="column"
+    )
     models = cd.balred_delay(sys, np.array([6, 0, 2]))
     assert [model.nstates for model in models] == [6, 0, 2]
     assert (models[0].name, models[0].input_labels) == ("column$reduced", ["r", "s"])
@@ -126,7 +156,9 @@ def test_lists_names_and_feedthrough():
 
 
 def test_an_order_above_the_minimal_one():
-    sys = cd.DelayStateSpace({0: np.diag([-1, -2, -3]), 1: np.diag([0, 0, 1])}, [1, 1, 1], [1, 1, 0])
+    sys = cd.DelayStateSpace(
+        {0: np.diag([-1, -2, -3]), 1: np.diag([0, 0, 1])}, [1, 1, 1], [1, 1, 0]
+    )
     with pytest.warns(UserWarning, match="minimal order.* 2"):
         result = cd.reduce_delay(sys, 5)
     assert result.model.nstates == 2 and result.error < 1e-12
@@ -142,7 +174,9 @@ def test_equal_hankel_values_are_split_stably(order):
             assert result.error <= 2 * result.hsv[order:].sum() * 1.001
 
 
-@pytest.mark.parametrize("plant", [plants.lag, plants.wood_berry, plants.mechanical, plants.heat_exchanger])
+@pytest.mark.parametrize(
+    "plant", [plants.lag, plants.wood_berry, plants.mechanical, plants.heat_exchanger]
+)
 def test_matchdc(plant):
     sys = plant()
     model = cd.balred_delay(sys, 9, "matchdc")
@@ -158,7 +192,9 @@ def test_descriptor_systems_that_roll_off():
     # The output as an algebraic state, behind a constant that only the algebra shows.
     A = {h: np.pad(m, (0, 1)) for h, m in parts["A"].items()}
     A[0][n] = [*parts["C"][0][0], -1]
-    hidden = cd.DelayStateSpace(A, np.vstack([parts["B"][0], parts["D"][0]]), np.eye(n + 1)[n], E=np.diag([1] * n + [0]))
+    hidden = cd.DelayStateSpace(
+        A, np.vstack([parts["B"][0], parts["D"][0]]), np.eye(n + 1)[n], E=np.diag([1] * n + [0])
+    )
     assert gap(cd.balred_delay(hidden, 5), cd.balred_delay(inner, 5), OMEGA).max() < 1e-4
     for sys in (han(1), han(1) + np.eye(2)):
         result = cd.reduce_delay(sys, 12)
@@ -175,7 +211,9 @@ def test_the_report(monkeypatch):
     for twin in (copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
         assert twin.error == result.error and twin.with_order(20).error < result.error
     monkeypatch.setattr(iteration.OperatorADI, "extend", None)
-    assert result.with_order(4).error == pytest.approx(brute_peak(plants.mimo(), result.with_order(4).model, FINE), rel=1e-4)
+    assert result.with_order(4).error == pytest.approx(
+        brute_peak(plants.mimo(), result.with_order(4).model, FINE), rel=1e-4
+    )
     assert result.model.nstates == 8
 
 
@@ -201,7 +239,14 @@ def test_what_has_not_converged_says_so(monkeypatch):
         cd.hsvd(plants.lag())
 
 
-@pytest.mark.parametrize("options", [{"atol": 1e-9}, {"atol": 0.04, "max_order": 10}, {"atol": 1e-9, "stopping": "nested", "max_order": 20}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"atol": 1e-9},
+        {"atol": 0.04, "max_order": 10},
+        {"atol": 1e-9, "stopping": "nested", "max_order": 20},
+    ],
+)
 def test_a_tolerance_out_of_reach(options):
     with pytest.raises(ValueError, match=r"cannot be met within max_order.*reaches an error of"):
         cd.balred_delay(plants.lag(), **options)

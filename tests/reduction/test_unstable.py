@@ -5,7 +5,17 @@ from hypothesis import assume, given, settings
 from numpy.testing import assert_allclose
 
 import control_delay_bt as cd
-from tests.support import assert_same_roots, brute_peak, gap, neutral, random_system, s, seeds, slowed, time_units
+from tests.support import (
+    assert_same_roots,
+    brute_peak,
+    gap,
+    neutral,
+    random_system,
+    s,
+    seeds,
+    slowed,
+    time_units,
+)
 
 OMEGA = np.linspace(0.05, 150, 12_000)
 
@@ -15,12 +25,16 @@ def unstable_poles(model, margin=0.0):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
-@pytest.mark.parametrize(("plant", "pole", "error"), [(plants.integrator, 0, 5.15e-2), (plants.unstable_lag, 1, 2.57e-2)])
+@pytest.mark.parametrize(
+    ("plant", "pole", "error"), [(plants.integrator, 0, 5.15e-2), (plants.unstable_lag, 1, 2.57e-2)]
+)
 def test_known_errors(plant, pole, error, unit):
     sys = slowed(plant(), unit)
     result = cd.reduce_delay(sys, 10)
     assert result.model.nstates == 10 and result.error == pytest.approx(error, rel=1e-2)
-    assert result.error == pytest.approx(brute_peak(sys, result.model, np.append(1e-3, OMEGA) / unit), rel=1e-4)
+    assert result.error == pytest.approx(
+        brute_peak(sys, result.model, np.append(1e-3, OMEGA) / unit), rel=1e-4
+    )
     assert_allclose(unstable_poles(result.model) * unit, [pole], atol=1e-12)
     assert result.hsv[0] == np.inf and result.hsv[10] == pytest.approx(result.lower_bound)
 
@@ -54,7 +68,9 @@ def test_random_unstable_plants(seed, unit):
     assume(len(roots))
     result = cd.reduce_delay(sys, len(roots) + 8)
     assert_same_roots(unstable_poles(result.model) * unit, roots * unit, 1e-8)
-    assert result.lower_bound <= brute_peak(sys, result.model, OMEGA / unit) <= 1.0001 * result.error
+    assert (
+        result.lower_bound <= brute_peak(sys, result.model, OMEGA / unit) <= 1.0001 * result.error
+    )
 
 
 def test_other_methods_and_tolerances():
@@ -67,7 +83,9 @@ def test_other_methods_and_tolerances():
 
 
 def test_integrators_of_several_channels():
-    sys = cd.delayss(np.array([[1, 0.5], [0.2, 1]]) * cd.delayss(1 / s), io_delay=[[1, 2], [0.5, 0.3]])
+    sys = cd.delayss(
+        np.array([[1, 0.5], [0.2, 1]]) * cd.delayss(1 / s), io_delay=[[1, 2], [0.5, 0.3]]
+    )
     result = cd.reduce_delay(sys, 12)
     kept = unstable_poles(result.model)
     assert list(kept) == [0, 0]
@@ -81,7 +99,9 @@ def test_hidden_unstable_modes_get_a_warning():
             result = cd.reduce_delay(sys, 6)
         assert len(unstable_poles(result.model)) == 0
         assert gap(sys, result.model, OMEGA).max() <= 1.001 * result.error
-        assert visible is None or result.error == pytest.approx(cd.reduce_delay(visible, 6).error, rel=1e-2)
+        assert visible is None or result.error == pytest.approx(
+            cd.reduce_delay(visible, 6).error, rel=1e-2
+        )
 
 
 def test_refusals():

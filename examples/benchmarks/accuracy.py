@@ -1,0 +1,135 @@
+"""Error over the proven lower bound, at equal order, for this package and its peers.
+
+    python examples/benchmarks/accuracy.py [--output docs/results]
+
+Needs the extra `benchmarks`.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import control as ct
+import numpy as np
+
+import control_delay_bt as cd
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+import peers
+import plants
+from tables import markdown
+
+#: Dense peers get a plant only up to this size.
+DENSE_STATES = 200
+CASES = [
+    (plants.scalar(), 12),
+    (plants.siso(), 11),
+    (plants.mimo(), 15),
+    (plants.mechanical(), 19),
+    (plants.lag(), 10),
+    (plants.wood_berry(), 20),
+    (plants.long_delay(), 40),
+    (cd.DelayStateSpace({1: -1}, 1, 1, name="hot shower"), 10),
+    (plants.heat_exchanger(), 20),
+    (plants.heated_rod(), 8),
+    (plants.beattie_gugercin(), 40),
+    (plants.plate(100), 12),
+    (plants.integrator(), 10),
+    (plants.unstable_lag(), 10),
+]
+
+
+def random_plant(seed: int) -> cd.DelayStateSpace:
+    """Return a stable plant with four states, two inputs and outputs, and two delays."""
+    random = np.random.default_rng(seed)
+    while True:
+        A = {h: 0.4 * random.standard_normal((4, 4)) for h in random.uniform(0.3, 2, 2)}
+        A[0] = random.standard_normal((4, 4)) - 2 * np.eye(4)
+        ports = random.standard_normal((4, 2)), random.standard_normal((2, 4))
+        if cd.is_stable(plant := cd.DelayStateSpace(A, *ports, name=f"random {seed}")):
+            return plant
+
+
+def peer_error(plant: cd.DelayStateSpace, make: Callable[[], ct.StateSpace | None]) -> float | str:
+    """Return the peak error of a peer's model, or why there is none."""
+    try:
+        model = make()
+    except Exception:  # a peer's failure is a result
+        return "fails"
+    if model is None:
+        return "too big"
+    unstable = np.sum(model.poles().real > -1e-9)
+    if unstable != len(cd.characteristic_roots(plant, 0)):
+        return "unstable"
+    if not unstable:
+        return cd.norm(plant - model, "inf")
+    # The norm of a difference with cancelling poles on the axis is infinite by convention.
+    points = 1j * np.linspace(1e-2, 400, 40_000)
+    return float(np.abs(plant(points) - model(points)).max())
+
+
+def whole_axis() -> str:
+    rows, ratios, durations = [], [], []
+    for plant, order in [*CASES, *((random_plant(seed), 12) for seed in range(6))]:
+        truncated = cd.reduce_delay(plant, order)
+        start = time.perf_counter()
+        refined = cd.reduce_delay(plant, order, "minimax")
+        duration, dense = time.perf_counter() - start, plant.nstates <= DENSE_STATES
+        errors = [
+            truncated.error,
+            refined.error,
+            peer_error(
+                plant, lambda g=plant, r=order: peers.pade(g, r) if g.nstates <= r else None
+            ),
+            peer_error(
+                plant, lambda g=plant, r=order, d=dense: peers.pade_balred(g, r) if d else None
+            ),
+            peer_error(plant, lambda g=plant, r=order: peers.tf_irka(peers.pymor_model(g), r)),
+        ]
+        bound = truncated.lower_bound
+        cells = [e if isinstance(e, str) else f"{e / bound:.2f}" for e in errors]
+        # A peer that beats plain truncation by more than a rounding of the table is in bold.
+        for k in range(2, 5):
+            if not isinstance(errors[k], str) and errors[k] < 0.995 * truncated.error:
+                cells[k] = f"**{cells[k]}**"
+        rows.append([plant.name, order, f"{bound:.3e}", *cells, f"{duration:.1f} s"])
+        print(*rows[-1], file=sys.stderr, flush=True)
+        if dense:
+            ratios.append(refined.error / bound)
+            durations.append(duration)
+    header = ["Case", "Order", "Bound", "truncate", "minimax", "Pade", "Pade, `balred`", "TF-IRKA"]
+    return markdown([*header, "minimax time"], rows) + (
+        f"\nOver the {len(ratios)} dense cases, minimax has a median of {np.median(ratios):.2f} and a "
+        f"worst of {max(ratios):.2f}, and takes at most {max(durations):.1f} s.\n"
+    )
+
+
+def on_a_band() -> str:
+    rows, omega = [], np.linspace(0, 10, 10_001)
+    for name, plant, order in [("pure delay", cd.delay(1), 8), ("lag", plants.lag(), 6)]:
+        result = cd.reduce_delay(plant, order, omega_limits=(0, 10))
+        pade = np.abs(plant(1j * omega) - peers.pade(plant, order)(1j * omega)).max()
+        figures = (f"{x:.2e}" for x in (result.lower_bound, result.error, pade))
+        rows.append([name, order, *figures, f"{pade / result.error:,.0f}"])
+    return markdown(["Case", "Order", "Bound", "Ours", "Pade", "Pade over ours"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--output", type=Path, default=Path("build"), help="folder for the results")
+    folder = parser.parse_args().output
+    folder.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore")  # the peers warn a lot
+    for name, table in [("accuracy", whole_axis), ("accuracy_band", on_a_band)]:
+        text = table()
+        print(text)
+        (folder / f"{name}.md").write_text(text)
+
+
+if __name__ == "__main__":
+    main()
