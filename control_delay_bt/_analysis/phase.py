@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import warn
-from .._linalg.matrices import EPS, Array, one_norm, to_dense
+from .._linalg.matrices import EPS, Array, one_norm
 from .._model.algebra import select
 from .._model.dead_time import split_dead_time
 from .._model.delayed_matrix import DelayedMatrix
@@ -22,6 +22,8 @@ _DIRECTION = 1e-9 + 1j
 #: The phase is anchored this far below the slowest feature, or as low as rounding allows.
 _ANCHOR = 1e-4
 _CLEAN = 1e-6
+#: Zeros this many times faster than every pole and delay do not count as features.
+_FAR = 300.0
 #: Most samples spent on the zeros of one entry.
 _ZERO_POINTS = 50_000
 
@@ -35,29 +37,33 @@ def numerator(system: Realization) -> Realization:
 
 def feature_range(system: Realization) -> tuple[float, float]:
     """Return the slowest and fastest rates among the delays, poles, zeros and crossovers."""
-    rates = [np.reciprocal(np.array(system.delays))]
-    pencils = [(system.A.instantaneous, system.E), (system.A(0.0), system.E)]
-    if system.ninputs == system.noutputs:
-        whole = numerator(system)
-        closed = (
-            whole.A(0.0) + np.diag(1.0 * (np.arange(whole.nstates) >= system.nstates))
-            if not whole.sparse
-            else whole.A(0.0)
-        )
-        pencils += [(whole.A(0.0), whole.E), (closed, whole.E)]
-    for A, E in pencils if not system.is_large else []:
-        if A.shape[0]:
-            A, (scale, _) = scipy.linalg.matrix_balance(to_dense(A), permute=False, separate=True)
-            E = to_dense(E) * scale / scale[:, None]
-            alpha, beta = np.abs(scipy.linalg.eigvals(A, E, homogeneous_eigvals=True))
-            # Rounding splits a double root at zero or at infinity by about sqrt(eps).
-            real = (alpha > 10 * EPS * one_norm(A)) & (beta > np.sqrt(EPS) * one_norm(E))
-            rates.append(alpha[real] / beta[real])
+    rates = np.reciprocal(np.array(system.delays))
     if system.is_large:
-        rates.append(np.array([one_norm(system.A.magnitude()) / one_norm(system.E)]) * [1, 1e-6])
-    found = np.concatenate(rates)
-    found = found[found > 1e-13 * found.max(initial=0.0)]
-    return (float(found.min()), float(found.max())) if found.size else (1.0, 1.0)
+        fastest = one_norm(system.A.magnitude()) / one_norm(system.E)
+        rates = np.append(rates, [1e-6 * fastest, fastest])
+    else:
+        system = system.dense()
+        for A in (system.A.instantaneous, system.A(0.0)):
+            rates = np.append(rates, _moduli(A, system.E))
+        if system.ninputs == system.noutputs:
+            whole = numerator(system)
+            loop = np.diag(1.0 * (np.arange(whole.nstates) >= system.nstates))
+            others = np.concatenate([_moduli(whole.A(0.0) + k * loop, whole.E) for k in (0, 1)])
+            # Rounding brings some of the zeros at infinity down to finite places.
+            rates = np.append(rates, others[others < _FAR * (rates.max(initial=0.0) or np.inf)])
+    rates = rates[rates > 1e-13 * rates.max(initial=0.0)]
+    return (float(rates.min()), float(rates.max())) if rates.size else (1.0, 1.0)
+
+
+def _moduli(A: Array, E: Array) -> Array:
+    """Return the moduli of the eigenvalues of a pencil that are neither zero nor infinite."""
+    if A.size == 0:
+        return np.empty(0)
+    A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    E = E * scale / scale[:, None]
+    alpha, beta = np.abs(scipy.linalg.eigvals(A, E, homogeneous_eigvals=True))
+    proper = (alpha > 10 * EPS * one_norm(A)) & (beta > np.sqrt(EPS) * one_norm(E))
+    return alpha[proper] / beta[proper]
 
 
 def with_zeros(system: Realization, omega: Array) -> Array:

@@ -23,6 +23,10 @@ from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
 from .basis import Flow, basis_matrices, block_starts, on_left, on_right
 
+#: The products gather about this many roundings of their largest terms.
+_ROUNDINGS = 10
+_SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])
+
 
 @dataclass(frozen=True)
 class Factors:
@@ -42,16 +46,12 @@ class Factors:
     outputs: Array
     #: The gain at infinity, which a truncation keeps.
     feedthrough: Array
+    #: About what rounding can add to a singular value of `hankel`.
+    rounding: float
 
     @property
     def size(self) -> int:
         return len(self.L)
-
-    @property
-    def rounding(self) -> float:
-        """About what rounding can add to a singular value of `hankel`."""
-        sizes = [np.linalg.norm(factor, axis=(1, 2)) for factor in (self.X, self.Y)]
-        return EPS * float(sizes[0] @ sizes[1])
 
     def leading(self, count: int) -> Factors:
         """Return the factors as they were after the first `count` shifts."""
@@ -66,6 +66,7 @@ class Factors:
             self.inputs[q],
             self.outputs[..., q],
             self.feedthrough,
+            self.rounding,
         )
 
 
@@ -108,7 +109,14 @@ class OperatorADI:
         hankel = _between(Y, system.E, X)
         for delay, flow in flows.items():
             hankel += flow.convolution(self._coupling(delay, L))
-        return Factors(self._shifts, K, L, X, Y, hankel, inputs, outputs, self._feedthrough)
+        rounding = (
+            _ROUNDINGS
+            * EPS
+            * float(np.linalg.norm(X, axis=(1, 2)) @ np.linalg.norm(Y, axis=(1, 2)))
+        )
+        return Factors(
+            self._shifts, K, L, X, Y, hankel, inputs, outputs, self._feedthrough, rounding
+        )
 
     def _solve(self, functions: Array, done: int, *sources: Array) -> None:
         """Solve both block triangular equations for the new shifts, one factorisation each."""
@@ -156,9 +164,6 @@ class OperatorADI:
         if delay in system.D.terms:
             Z += np.multiply.outer(L, np.multiply.outer(system.D.terms[delay], L))
         return Z
-
-
-_SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
 def _between(Y: Array, matrix: Matrix, X: Array) -> Array:

@@ -34,7 +34,7 @@ class Balancing:
         self._right = right.T
         self._widest: Rational | None = None
         #: The level of rounding in the Hankel values.
-        self.noise = _NOISE * max(EPS * self.values[0], factors.rounding / 20)
+        self.noise = max(_NOISE * EPS * self.values[0], factors.rounding)
         self.rank = int(np.sum(self.values > self.noise))
 
     def value(self, index: int) -> float:

@@ -87,11 +87,8 @@ class Diagnostics:
         """
         system, units = self.system, self.units[:, None, None]
         B, C = system.B.instantaneous[..., None], system.C.instantaneous.T[..., None]
-        if (
-            system.B.delays
-            or system.C.delays
-            or not (is_identity(system.E) and B.any() and C.any())
-        ):
+        plain = is_identity(system.E) and not (system.B.delays or system.C.delays)
+        if not (plain and B.any() and C.any() and len(factors.X)):
             return np.nan, np.nan
 
         def history(Z: Array, length: float) -> tuple[float, Array]:

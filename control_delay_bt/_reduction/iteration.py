@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from .._analysis.infinity import constant_gain
-from .._analysis.peak import Response
 from .._analysis.sampling import log_grid
 from .._linalg.matrices import Array, largest_gain
 from .._linalg.progress import progress_bar
-from .adi import OperatorADI
+from .._model.rational import Rational
+from .adi import Factors, OperatorADI
 from .balancing import Balancing
 from .basis import basis_values
+from .cauchy import factors_by_quadrature
 from .shifts import Misfit, adaptive_shifts
-from .unstable import UnstablePart
+from .unstable import StableResponse
 
 logger = logging.getLogger(__name__)
 
@@ -25,15 +28,21 @@ MAX_SHIFTS = 3000
 _MAX_HANKEL_ENTRIES = 16_000_000
 #: The part of G outside the basis must be below this share of the last Hankel value that counts.
 #: It bounds the part of the Hankel operator outside the basis, so nothing that large is missing.
-_MISFIT = 0.5
+#: High orders, where each batch is dear, get the looser share.
+_MISFIT = ((40, 120), (0.4, 0.9))
 #: ... and the last batch must have changed no value that counts by more than this share.
 _CHANGE = 1e-3
 #: Below this share of the gain, a misfit is rounding.
 _MISFIT_FLOOR = 1e-12
-#: The misfit is watched up to this many times the fastest rate: past any order allowed.
-_TAIL = 1e4
+#: Rounding this many times above that floor is more than quadrature would leave.
+_SPOILT = 100
+#: The misfit is watched up to this over the shortest delay: past the poles of any order allowed.
+_TAIL = 5e4
 #: Polishing ends at this change, or at this many Hankel values.
 _POLISHED, _CHEAP = 1e-8, 200
+_AT_REST = 1e-6
+#: A lower bound above this share of the peak gain leaves a model nothing to get right.
+_FUTILE = 0.98
 
 
 class Iteration:
@@ -44,19 +53,21 @@ class Iteration:
 
     def __init__(
         self,
-        response: Response,
-        unstable: UnstablePart,
+        response: StableResponse,
         batches: list[Array] | Iterator[Array],
         fixed: bool = False,
     ) -> None:
-        self._unstable, self._batches, self._fixed = unstable, iter(batches), fixed
-        feedthrough = constant_gain(response.system)
-        self._adi = OperatorADI(response.system, feedthrough)
+        self._batches, self._fixed = iter(batches), fixed
+        self._feedthrough = feedthrough = constant_gain(response.system)
+        self._adi: OperatorADI | None = OperatorADI(response.system, feedthrough)
+        self._shifts = np.empty(0, dtype=complex)
         self._response = response
         # A delay leaves structure far above every rate of the system.
-        tail = log_grid(response.omega[-1], _TAIL * response.omega[-1], 12)[1:]
+        top = max(_TAIL / min(response.system.delays, default=np.inf), response.omega[-1])
+        tail = log_grid(response.omega[-1], top, 12)[1:]
         self._omega = np.append(response.omega, tail)
         self._target = np.concatenate([response.values, response.at(tail)]) - feedthrough
+        self._sampled_peak = largest_gain(self._target).max()
         self._floor = _MISFIT_FLOOR * largest_gain(response.values).max()
         #: The number of shift blocks at each checkpoint.
         self.checkpoints: list[int] = []
@@ -72,7 +83,7 @@ class Iteration:
         with progress_bar("ADI", "shifts") as advance:
             while not self.has_converged(order := order_of(self.balancing)):
                 size = self.balancing.factors.size
-                if not self.step(order):
+                if self.is_futile(order) or not self.step(order):
                     return self._covers(order) and self._fixed
                 advance(self.balancing.factors.size - size)
         return True
@@ -83,11 +94,23 @@ class Iteration:
             return True  # G lies in the basis
         new = self.balancing.values[: min(order + 1, self.balancing.rank)]
         old = self._earlier[: len(new)]
-        if len(old) < len(new) or not self._covers(order):
+        if len(old) < len(new):
             return False
+        if not self._covers(order):
+            # Values that no longer move at all need only that nothing outside be larger.
+            change = _AT_REST if self._misfit.max() < self.balancing.value(order) else -np.inf
         # The last change overstates what is left, the more so the larger the batches are.
         change = change or _CHANGE * max(1, order / 40) ** 2
         return bool(np.all(new - old <= change * new + self.balancing.noise))
+
+    def is_futile(self, order: int) -> bool:
+        """Tell whether every model of this order is proven to miss nearly all of G.
+
+        Behind a very long delay, thousands of shifts would converge to such a model.
+        """
+        bound = self.balancing.value(order) / _FUTILE
+        large = self.balancing.factors.size > _CHEAP
+        return bool(large and bound >= self._sampled_peak and bound >= self._ceiling)
 
     def polish(self, order: int) -> None:
         """Take the converged Hankel values to more digits, while that is cheap."""
@@ -115,14 +138,20 @@ class Iteration:
         self._advance(shifts)
         return True
 
+    @cached_property
+    def _ceiling(self) -> float:
+        """The peak gain, which bounds every Hankel value."""
+        return self._response.peak(Rational.static(self._feedthrough), 1e-5).gain
+
     def _covers(self, order: int) -> bool:
         return bool(self._misfit.max() <= self._allowed(order))
 
     def _allowed(self, order: int) -> float:
-        return max(_MISFIT * self.balancing.value(order), self._floor, 10 * self.balancing.noise)
+        share = float(np.interp(order, *_MISFIT))
+        return max(share * self.balancing.value(order), self._floor, 10 * self.balancing.noise)
 
     def _advance(self, shifts: Array) -> None:
-        factors = self._adi.extend(self._unstable.kept_away(shifts))
+        factors = self._extended(shifts)
         self.balancing = Balancing(factors)
         self.checkpoints.append(len(factors.shifts))
         # C_f holds the coefficients of the orthogonal projection of G on the basis.
@@ -132,6 +161,18 @@ class Iteration:
         )
         self._misfit = largest_gain(self._target - fitted.reshape(self._target.shape))
         logger.info("ADI: %d shifts, misfit to G %.2e", factors.size, self._misfit.max())
+
+    def _extended(self, shifts: Array) -> Factors:
+        """Run ADI on the new shifts, or turn to quadrature once unstable modes spoil it."""
+        self._shifts = np.append(self._shifts, shifts)
+        if self._adi is not None and not self._response.unstable.circles:
+            return self._adi.extend(shifts)
+        if self._adi is not None:
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                if (factors := self._adi.extend(shifts)).rounding <= _SPOILT * self._floor:
+                    return factors
+            self._adi = None
+        return factors_by_quadrature(self._response, self._shifts, self._feedthrough)
 
     def _first_shift(self) -> Array:
         """Return a real shift at the system's own scale: where its energy per octave peaks."""

@@ -51,7 +51,7 @@ class Problem:
             self.reducer = BandReducer(self.response, options)
         else:
             diagnostics = Diagnostics.of(original, self.response.system)
-            self.reducer = BalancedReducer(self.response, self.unstable, diagnostics, options)
+            self.reducer = BalancedReducer(self.response, diagnostics, options)
 
     @property
     def kept(self) -> int:
@@ -76,7 +76,7 @@ class Problem:
 
     def warn_of(self, orders: list[int], candidates: list[Candidate]) -> None:
         """Warn of whatever falls short of what was asked."""
-        self.reducer.warn_unless_converged()
+        self.reducer.warn_unless_converged(max(c.model.order for c in candidates))
         for order, candidate in zip(orders, candidates, strict=False):
             reached = candidate.model.order + self.kept
             if reached < order and self.reducer.converged:
@@ -128,7 +128,7 @@ def solve(system: Realization, options: Options) -> Solution:
 def hankel_values(system: Realization, options: Options) -> Array:
     """Return as many converged Hankel values as the one order of `options`."""
     reducer = cast(BalancedReducer, _solve(system, options, stable_only=True).problem.reducer)
-    reducer.warn_unless_converged()
+    reducer.warn_unless_converged(options.orders[0])
     return reducer.hankel_values(options.orders[0])
 
 

@@ -23,10 +23,10 @@ from .modal_fit import Sections
 from .options import Options
 from .refinement import ERROR_TOLERANCE, refined
 from .shifts import root_shifts
-from .unstable import UnstablePart
+from .unstable import StableResponse
 
-#: Further batches of shifts that an unstable truncation gets before its poles are mirrored.
-_STABILISING_BATCHES = 3
+#: An unstable truncation gets more shifts, up to this many, before its poles are mirrored.
+_CHEAP_SHIFTS = 200
 #: The error of a truncation is about this many times its lower bound.
 _FIRST_GUESS = 2.0
 #: Beyond this order convergence takes minutes, so first that ratio is measured here. It grows
@@ -67,15 +67,15 @@ class BalancedReducer:
     """Operator-ADI balanced truncation over all frequencies."""
 
     def __init__(
-        self, response: Response, unstable: UnstablePart, diagnostics: Diagnostics, options: Options
+        self, response: StableResponse, diagnostics: Diagnostics, options: Options
     ) -> None:
         self._response, self._diagnostics, self._options = response, diagnostics, options
         shifts = options.shifts
         if isinstance(shifts, str):
             batches = root_shifts(response.system) if shifts == "roots" else []
-            self._iteration = Iteration(response, unstable, batches)
+            self._iteration = Iteration(response, batches)
         else:
-            self._iteration = Iteration(response, unstable, [shifts], fixed=True)
+            self._iteration = Iteration(response, [shifts], fixed=True)
         self._nested_history: list[Checkpoint] = []
         self._previous: Balancing | None = None
         self.converged = True
@@ -104,9 +104,8 @@ class BalancedReducer:
     def of_order(self, order: int) -> Candidate:
         """Return the model of a prepared order, or the minimal one if that is smaller."""
         model = self._stable_model(min(order, self.source.rank))
-        for _ in range(_STABILISING_BATCHES):
-            if model is None and self._iteration.step(order):
-                model = self._stable_model(min(order, self.source.rank))
+        while model is None and len(self.shifts) < _CHEAP_SHIFTS and self._iteration.step(order):
+            model = self._stable_model(min(order, self.source.rank))
         if model is None:
             model = Sections.of(self.source.truncation(min(order, self.source.rank))).model
             if self._options.method == "matchdc":
@@ -230,17 +229,24 @@ class BalancedReducer:
                 self.converged = False
                 return min(current.rank, most) if chosen is None else chosen
 
-    def warn_unless_converged(self) -> None:
-        if not self.converged:
+    def warn_unless_converged(self, order: int) -> None:
+        if self.converged:
+            return
+        if not isinstance(self._options.shifts, str):
+            remedy = "Give more shifts, or use shifts='adaptive'."
+        elif self._iteration.is_futile(order):
+            remedy = (
+                "It stopped because no model of this order can have an error much below the peak "
+                "gain: the delay is too long for the bandwidth. Give omega_limits."
+            )
+        else:
             remedy = (
                 f"It stopped at its limits ({MAX_SHIFTS} shifts at most); ask for a lower order."
-                if isinstance(self._options.shifts, str)
-                else "Give more shifts, or use shifts='adaptive'."
             )
-            warn(
-                f"The ADI iteration has not converged after {len(self.shifts)} shifts: the Hankel "
-                f"values may be too small, and the model worse than balanced truncation. {remedy}"
-            )
+        warn(
+            f"The ADI iteration has not converged after {len(self.shifts)} shifts: the Hankel "
+            f"values may be too small, and the model worse than balanced truncation. {remedy}"
+        )
 
 
 class BandReducer:
@@ -296,7 +302,7 @@ class BandReducer:
     def history(self, order: int, checkpoints: int) -> list[Checkpoint]:
         return []
 
-    def warn_unless_converged(self) -> None:
+    def warn_unless_converged(self, order: int) -> None:
         return
 
 

@@ -53,7 +53,8 @@ def adaptive_shifts(balancing: Balancing, order: int, misfit: Misfit, delay: flo
     cover = blaschke(balancing.factors.shifts, candidates)
     chosen = _greedy(candidates, weights, cover, share, _SLIGHT * worst)
     # The misfit already shows what the old shifts cover, so only the new ones discount it.
-    candidates, weights = _at_misfit(misfit)
+    # A batch spread wider than it can fill with group delay would capture nothing.
+    candidates, weights = _at_misfit(misfit, wanted / (delay or 1e-300))
     missing = wanted - len(with_conjugates(chosen))
     return np.append(
         chosen, _greedy(candidates, weights, blaschke(chosen, candidates), missing, 0.0, delay)
@@ -133,7 +134,7 @@ def _greedy(
     return np.array(chosen, dtype=complex)
 
 
-def _at_misfit(misfit: Misfit) -> tuple[Array, Array]:
+def _at_misfit(misfit: Misfit, widest: float) -> tuple[Array, Array]:
     """Return a shift for each frequency that misfits, as wide as the misfit around it."""
     omega, gains = misfit.omega, misfit.gains
     index = np.flatnonzero(gains > 0.05 * gains.max())
@@ -142,4 +143,5 @@ def _at_misfit(misfit: Misfit) -> tuple[Array, Array]:
     width = np.where(low, np.abs(omega - omega[index, None]), np.inf).min(axis=1)
     frequency = omega[index]
     width = np.minimum(width, np.where(frequency > 0, frequency, omega[-1]))
+    width = np.minimum(width, widest)
     return np.where(frequency > 1.01 * width, width + 1j * frequency, width), gains[index]

@@ -51,15 +51,6 @@ class UnstablePart:
         """Return a realization of the stable rest, in which the unstable modes cancel."""
         return normal_form(add(normal, (-self.model).realization)) if self.model.order else normal
 
-    def kept_away(self, shifts: Array) -> Array:
-        """Move shifts off the unstable roots, where that cancellation would take every digit."""
-        for circle in self.circles:
-            offsets = shifts - circle.centre
-            near = np.abs(offsets) < 0.5 * circle.radius
-            moved = circle.centre.real + 0.5 * circle.radius + 1j * shifts.imag
-            shifts = np.where(near, moved, shifts)
-        return shifts
-
 
 class StableResponse(Response):
     """The response of G less its unstable part, also at an integrator."""
@@ -67,14 +58,18 @@ class StableResponse(Response):
     def __init__(
         self, normal: Realization, unstable: UnstablePart, band: tuple[float, float] | None
     ) -> None:
-        self._plant, self._unstable = normal, unstable
+        self._plant, self.unstable = normal, unstable
         super().__init__(unstable.removed_from(normal), band)
 
     def at(self, omega: Array) -> Array:
-        points, model = 1j * omega, self._unstable.model
+        return self.at_points(1j * omega)
+
+    def at_points(self, points: Array) -> Array:
+        """Return the stable part at points with Re s >= 0 and Im s >= 0."""
+        model = self.unstable.model
         values = np.empty((len(points), *model.D.shape), dtype=complex)
         outside = np.ones(len(points), dtype=bool)
-        for circle in self._unstable.circles:
+        for circle in self.unstable.circles:
             inside = np.abs(points - circle.centre) < 0.4 * circle.radius
             # Cauchy's formula, which subtracts no large numbers.
             weights = (circle.points - circle.centre) / (circle.points - points[inside, None])

@@ -85,13 +85,12 @@ def test_rightmost_roots(gain):
 
 
 def test_double_roots_of_a_symmetric_plate():
-    sys = plants.plate(30, gain=9)
-    roots = cd.characteristic_roots(sys, 0)
-    distinct = np.unique(roots.round(6), return_counts=True)[1]
-    assert (
-        distinct.max() == 2
-        and len(roots) == cd.characteristic_roots(plants.plate(14, gain=9), 0).size
-    )
+    A, rates = diffusion(30, 0)
+    A = {0: sp.kronsum(A[0], A[0]), 1: -6 * sp.eye_array(900)}
+    sys = cd.DelayStateSpace(A, np.ones(900), np.ones(900))
+    modes = np.add.outer(rates[:4], rates[:4]).reshape(-1, 1)
+    expected = (modes + lambertw(-6 * np.exp(-modes), np.arange(-5, 6))).ravel()
+    assert_same_roots(cd.characteristic_roots(sys, 0), expected[expected.real > 0], 1e-7)
 
 
 def test_an_unstable_mode_that_b_and_c_do_not_see():

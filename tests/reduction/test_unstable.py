@@ -111,3 +111,23 @@ def test_refusals():
         cd.hsvd(plants.unstable_lag())
     with pytest.raises(ValueError, match="infinitely many roots"):
         cd.balred_delay(neutral(-1, 0, 1.5, 1), 5)
+
+
+@pytest.mark.parametrize("rate", [3, 30])
+def test_a_pole_that_the_delay_cannot_keep_up_with(rate):
+    # The stable part has the impulse response -exp(rate (t - 4)) on [0, 4], and none after.
+    # A fine midpoint rule gives the singular values of its Hankel operator.
+    t = (np.arange(1500) + 0.5) * 4 / 1500
+    lag = 4 - np.add.outer(t, t)
+    kernel = np.exp(-rate * np.abs(lag)) * np.heaviside(lag.round(9), 0.5) * 4 / 1500
+    expected = np.sort(np.abs(np.linalg.eigvalsh(kernel)))[::-1][:8]
+    sys = cd.delay(4) / (s - rate)
+    result = cd.reduce_delay(sys, 9)
+    assert_allclose(result.hsv[1:9], expected, rtol=3e-3)
+    assert gap(sys, result.model, OMEGA).max() <= 1.001 * result.error
+
+
+def test_an_unstable_pole_beside_the_mirror_of_a_stable_one():
+    sys = cd.delay(1) / (s - 0.016) / (s + 0.019) / (s + 0.2) / (s + 1)
+    result = cd.reduce_delay(sys, 11)
+    assert result.model.nstates == 11 and result.error < 2.5 * result.lower_bound
