@@ -1,10 +1,14 @@
 """Settings shared by the tests and the docstring examples."""
 
+from importlib.util import find_spec
+
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+# Pardiso exists only for x86-64.
+collect_ignore = [] if find_spec("pypardiso") else ["control_delay_bt/_linalg/pardiso.py"]
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -24,9 +24,13 @@ def gain(values: np.ndarray) -> np.ndarray:
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 omega = np.linspace(0, 16, 4000)
 left.semilogy(omega, gain(plant(1j * omega)), label="delay system")
-left.semilogy(omega, gain(plants.mechanical(coupling=0)(1j * omega)), "--", label="without the delayed term")
+left.semilogy(
+    omega, gain(plants.mechanical(coupling=0)(1j * omega)), "--", label="without the delayed term"
+)
 left.semilogy(omega, gain(rom(1j * omega)), "-.", label=f"reduced, order {rom.nstates}")
-left.set(title="(a) Frequency responses", xlim=(0, 16), ylim=(3e-4, 2), ylabel=r"$\|G(i\omega)\|_2$")
+left.set(
+    title="(a) Frequency responses", xlim=(0, 16), ylim=(3e-4, 2), ylabel=r"$\|G(i\omega)\|_2$"
+)
 omega = np.linspace(0, 30, 6000)
 right.semilogy(omega, gain(plant(1j * omega) - rom(1j * omega)), label="error")
 right.axhline(tail_sum, color="C2", linestyle=":", label="tail sum (a diagnostic)")

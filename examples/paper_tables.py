@@ -51,7 +51,9 @@ try:
         (60, [122, -1.827, 1.611e-5, 4.212e-4, 6.365e-8]),
     ]:
         full, reference = cd.chebyshev_model(plant, N), cd.chebyshev_reference(plant, 15, N)
-        errors = [sampled_error(*pair) for pair in [(plant, full), (plant, reference), (rom, reference)]]
+        errors = [
+            sampled_error(*pair) for pair in [(plant, full), (plant, reference), (rom, reference)]
+        ]
         rows.append([N, *beside([full.nstates, full.poles().real.max(), *errors], published)])
     print(markdown(["N", "dim", "alpha(A_N)", "e(G, G_N)", "e(G, G_rN)", "e(G_r, G_rN)"], rows))
 except ImportError as error:

@@ -1,4 +1,7 @@
-"""The plants that the examples, benchmarks and tests share."""
+"""The plants that the examples, benchmarks and tests share.
+
+"Reis" is T. Reis, Operator-ADI balanced truncation of delay differential systems.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ s = ct.tf("s")
 
 
 def scalar() -> cd.DelayStateSpace:
-    """The scalar example of Reis, Operator-ADI balanced truncation of delay differential systems."""
+    """The scalar example of Reis."""
     return cd.DelayStateSpace({0: -2, 1: 0.5}, 1, 1, name="scalar")
 
 

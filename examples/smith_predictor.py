@@ -20,7 +20,8 @@ for label, controller, plant in [
     ("Smith predictor, dead time 20% longer", smith, lag * cd.delay(12)),
 ]:
     loop = cd.feedback(plant * controller)
-    print(f"{label}: stable = {cd.is_stable(loop)}, delay margin = {cd.delay_margin(plant * controller):.2f}")
+    slack = cd.delay_margin(plant * controller)
+    print(f"{label}: stable = {cd.is_stable(loop)}, delay margin = {slack:.2f}")
     axes.plot(times, cd.step_response(loop, times).outputs, label=label)
 axes.set(xlabel="Time", ylabel="Output", title="Set-point step, with the exact delay")
 axes.grid(alpha=0.3)

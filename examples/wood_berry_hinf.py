@@ -21,9 +21,14 @@ performance = ct.ss((s / 2 + 0.08) / (s + 1e-4))
 effort = ct.ss(3 * (s + 0.3) / (s + 3))
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)  # mixsyn calls a deprecated function
-    controller, _, (gamma, _) = ct.mixsyn(reduction.model, ct.append(performance, performance), ct.append(effort, effort))
+    controller, _, (gamma, _) = ct.mixsyn(
+        reduction.model, ct.append(performance, performance), ct.append(effort, effort)
+    )
 
-exact, designed = cd.feedback(plant * controller), ct.feedback(reduction.model * controller, np.eye(2))
+exact, designed = (
+    cd.feedback(plant * controller),
+    ct.feedback(reduction.model * controller, np.eye(2)),
+)
 # Small gain: the design is safe for every plant within the reduction error if this is below 1.
 risk = reduction.error * cd.norm(ct.feedback(controller, reduction.model), "inf")
 print(f"gamma = {gamma:.3f}, error times |K S| = {risk:.3f}")

@@ -11,7 +11,17 @@ import control_delay_bt as cd
 
 PACKAGE = Path(cd.__file__).parent
 #: Each layer may import only from those after it.
-LAYERS = ["_io", "_plotting", "_reference", "_reduction", "_simulation", "_analysis", "_model", "_linalg", "_checks"]
+LAYERS = [
+    "_io",
+    "_plotting",
+    "_reference",
+    "_reduction",
+    "_simulation",
+    "_analysis",
+    "_model",
+    "_linalg",
+    "_checks",
+]
 
 
 def test_nothing_else_is_public():

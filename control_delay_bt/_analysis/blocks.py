@@ -116,6 +116,15 @@ def _eigenvalues(block: Realization) -> Array:
 def _delays_cancel(block: Realization) -> bool:
     """Tell whether det Delta is free of the delays, as in a Smith predictor with a true model."""
     A0 = DelayedMatrix.constant(block.A.instantaneous)
+    if not count_algebraic(block):
+        # Mostly the traces of A(s) or of its square already depend on them.
+        pairs = (
+            (m, other)
+            for m in block.A.delayed_terms.values()
+            for other in (block.E, A0.instantaneous)
+        )
+        if any(abs(np.sum(m * other.T)) > 1e-8 * np.sum(np.abs(m * other.T)) for m, other in pairs):
+            return False
     rate = one_norm(A0.instantaneous) or one_norm(block.A.magnitude())
     plain = Realization.autonomous(A0, block.E)
     points = rate * np.geomspace(1e-6, 1, 4) * 1.37j

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import zgetrf, zgetri
 
 from .._linalg.factorisation import log_determinant, ordering_for
 from .._linalg.matrices import EPS, Array
@@ -13,6 +14,8 @@ from .._model.realization import Realization
 
 #: Entries of Delta held at once.
 _BATCH_ENTRIES = 50_000
+#: From this size on, sharing one LU between determinant and inverse beats NumPy's batches.
+_ONE_BY_ONE = 24
 #: A finite difference is trusted while the second difference of log det stays below this.
 _MAX_SECOND_DIFFERENCE = 1e-3
 #: Smallest finite-difference step, relative to |s|.
@@ -86,10 +89,8 @@ def _exact(system: Realization, points: Array) -> Samples:
     z = np.exp(-np.multiply.outer(points, delays))
     weights = np.column_stack([points, z])
     delta = (weights @ flat).reshape(count, n, n)
-    sign, log_size = np.linalg.slogdet(delta)
-    broken = ~np.isfinite(log_size)
-    delta[broken] = np.eye(n)
-    inverse = np.linalg.inv(delta)
+    log, inverse = _inverted(delta)
+    broken = ~np.isfinite(log)
     ratio = inverse @ (np.column_stack([np.ones(count), -delays * z]) @ flat).reshape(count, n, n)
     square = np.einsum("kij,kji->k", ratio, ratio)
     inverse = inverse.reshape(count, n * n)
@@ -97,7 +98,9 @@ def _exact(system: Realization, points: Array) -> Samples:
     curvature = pulls @ delays - square
     # Rounding s h turns the phase of exp(-s h), which counts as an error in that term.
     errors = np.abs(weights) * (1 + np.multiply.outer(np.abs(points), np.append(0, delays)))
-    noise = EPS * ((np.abs(inverse) @ np.abs(transposed)) * errors).sum(axis=1)
+    noise = EPS * (
+        ((np.abs(inverse.real) + np.abs(inverse.imag)) @ np.abs(transposed)) * errors
+    ).sum(axis=1)
     noise[broken | np.isnan(noise)] = np.inf
     # Both grow as 1/distance^2 at a root. The first is not misled by faint ripple, and the
     # second not by a dominant exponential.
@@ -107,7 +110,24 @@ def _exact(system: Realization, points: Array) -> Samples:
     delay = np.abs(pulls) @ delays / pull
     nearness = np.fmax(nearness, np.minimum(np.minimum(pull, np.abs(curvature) / delay), delay / 2))
     slope = np.einsum("kii->k", ratio)
-    return Samples(points, log_size + 1j * np.angle(sign), slope, curvature, nearness, noise)
+    return Samples(points, log, slope, curvature, nearness, noise)
+
+
+def _inverted(stack: Array) -> tuple[Array, Array]:
+    """Return log det and the inverse of each matrix, the identity for a singular one."""
+    count, n, _ = stack.shape
+    if n < _ONE_BY_ONE:
+        sign, size = np.linalg.slogdet(stack)
+        stack[~np.isfinite(size)] = np.eye(n)
+        return size + 1j * np.angle(sign), np.linalg.inv(stack)
+    logs = np.empty(count, dtype=complex)
+    for k, matrix in enumerate(stack):
+        lu, pivots, _ = zgetrf(matrix.T, overwrite_a=True)
+        logs[k] = np.log(lu.diagonal()).sum() + 1j * np.pi * np.count_nonzero(
+            pivots != np.arange(n)
+        )
+        stack[k] = zgetri(lu, pivots, 16 * n, True)[0].T if np.isfinite(logs[k]) else np.eye(n)
+    return logs, stack
 
 
 class _SparsePencil:

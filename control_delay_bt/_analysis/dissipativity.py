@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy import exp
 
 from .._linalg.factorisation import is_m_matrix, is_positive_definite
-from .._linalg.matrices import count_nonzero, is_diagonal
+from .._linalg.matrices import Matrix, count_nonzero, is_diagonal
 from .._model.descriptor import count_algebraic
 from .._model.realization import Realization
 from .bounds import has_definite_mass
@@ -39,7 +39,7 @@ def _is_definite(normal: Realization, left: float) -> bool:
     """Test the Hermitian part, which suits diffusion with any mass matrix."""
     A0 = normal.A.instantaneous
     base = sp.csc_array(left * normal.E - (A0 + A0.T) / 2)
-    signed = []
+    signed: list[Matrix] = []
     for delay, matrix in normal.A.delayed_terms.items():
         term = sp.csc_array(matrix * exp(-left * delay))
         symmetric = not count_nonzero(term - term.T)

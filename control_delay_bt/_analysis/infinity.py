@@ -117,7 +117,7 @@ def _values(limit: Realization, factors: dict[float, Array]) -> tuple[Array, Arr
     """Return the gain of an algebraic system, and the size of the terms that it sums."""
     A, B, C, D = (part.with_factors(factors) for part in (limit.A, limit.B, limit.C, limit.D))
     try:
-        inverse = np.linalg.inv(A)
+        inverse: Array = np.linalg.inv(A)
     except np.linalg.LinAlgError:
         inverse = np.linalg.inv(A + EPS * np.eye(limit.nstates))
     return D - C @ inverse @ B, abs(D) + abs(C) @ abs(inverse) @ abs(B)

@@ -18,7 +18,7 @@ from .root_search import Census, locate
 
 
 class LargeBlockRoots(BlockRoots):
-    """Tries a dissipation inequality, random probing, shared modes, and last the argument principle."""
+    """Tries a dissipation inequality, probing, shared modes, and last the argument principle."""
 
     def __init__(self, system: Realization) -> None:
         super().__init__(system)
@@ -41,7 +41,7 @@ class LargeBlockRoots(BlockRoots):
     @cached_property
     def _modes(self) -> tuple[Array, list[BlockRoots]] | None:
         blocks = modal_blocks(self.system)
-        return blocks and (blocks.eigenvalues, [BlockRoots(block) for block in blocks.searched])
+        return (blocks.eigenvalues, list(map(BlockRoots, blocks.searched))) if blocks else None
 
     def _probed_roots(self, left: float) -> Array | None:
         clear_of_chain = chain_abscissa(self.system) < left - 0.2 * self._unit

@@ -70,11 +70,14 @@ def nyquist_response(
     166
     """
     if isinstance(sysdata, list | tuple):
-        options = {"indent_direction": indent_direction, "indent_radius": indent_radius}
+        options: dict[str, Any] = {
+            "indent_direction": indent_direction,
+            "indent_radius": indent_radius,
+        }
         arguments = omega, omega_limits, omega_num, return_contour, warn_encirclements
         return ct.NyquistResponseList(
             nyquist_response(sys, *arguments, **options) for sys in sysdata
-        )  # type: ignore[arg-type]
+        )
     if isinstance(sysdata, ct.FrequencyResponseData) or (
         isinstance(sysdata, ct.LTI) and sysdata.isdtime(strict=True)
     ):

@@ -82,7 +82,7 @@ class Survey:
         self.limit, self._tail = 0.0, Tail(np.inf, 0.0)
         self._include(around_poles(model.poles))
         slowest = np.abs(model.poles).min(initial=np.inf)
-        if slowest < 30 * self.omega[1]:
+        if slowest < 10 * self.omega[1]:
             self._include(log_grid(slowest / 100, max(self.omega[1], slowest)))
         if response.band is None:
             self._cover_tail()

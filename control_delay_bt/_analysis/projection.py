@@ -153,14 +153,19 @@ class Projection:
         new = new[: self.capacity - self.size]
         start, stop = self.size, self.size + len(new)
         self._rows[start:stop], self.size, self._model = new, stop, None
-        columns, basis = np.ascontiguousarray(new.T), self._rows[:stop]
-        for i, matrix in enumerate(self._matrices):
-            for side in (0, 1):
-                if side == 0 or not self._symmetric[i]:
-                    image = (matrix.T if side else matrix) @ columns
-                    small, sketched = basis @ image, self._sketch @ image
-                (self._small[i].T if side else self._small[i])[:stop, start:stop] = small
-                self._sketched[side, i, :, start:stop] = sketched
+        columns = np.ascontiguousarray(new.T)
+        sides = [(i, side) for i, same in enumerate(self._symmetric) for side in range(2 - same)]
+        # One product for all the matrices: reading the basis is what takes the time.
+        images = np.hstack(
+            [(self._matrices[i].T if side else self._matrices[i]) @ columns for i, side in sides]
+        )
+        smalls, sketches = (
+            np.hsplit(M @ images, len(sides)) for M in (self._rows[:stop], self._sketch)
+        )
+        for (i, side), small, sketch in zip(sides, smalls, sketches, strict=True):
+            for k in (0, 1) if self._symmetric[i] else (side,):
+                (self._small[i].T if k else self._small[i])[:stop, start:stop] = small
+                self._sketched[k, i, :, start:stop] = sketch
         for port, small_port in zip(self._ports, self._small_ports, strict=True):
             for delay, matrix in port.terms.items():
                 small_port[delay][start:stop] = new @ matrix

@@ -128,7 +128,9 @@ def default_omega(systems: Sequence[Realization], limits: Array | None = None) -
     per_decade = 1 + int(_LARGE_POINTS / np.log10(limits[1] / limits[0])) if large else _PER_DECADE
     small = [system.dense() for system in small if not system.is_large]
     grids = [base_grid(normal_form(system)) for system in small if is_proper(system)]
-    omega = np.unique(np.clip(np.concatenate([log_grid(*limits, per_decade), *grids]), *limits))
+    omega = np.unique(
+        np.clip(np.concatenate([log_grid(limits[0], limits[1], per_decade), *grids]), *limits)
+    )
     if large:
         return omega
     for system in small:

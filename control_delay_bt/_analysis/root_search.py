@@ -93,8 +93,8 @@ def some_roots(block: Realization) -> Array:
     longest = max(block.A.delays)
     small = next(slow_parts(block, _PROJECTED_STATES))
     guesses = collocation_roots(small, 0j, WINDOW / 3 / longest)
-    guesses = [guesses[np.abs(guesses) * longest < WINDOW], _undelayed_roots(small)]
-    best = [group[np.argsort(-group.real)[:10]] for group in (g[g.imag >= 0] for g in guesses)]
+    groups = [guesses[np.abs(guesses) * longest < WINDOW], _undelayed_roots(small)]
+    best = [group[np.argsort(-group.real)[:10]] for group in (g[g.imag >= 0] for g in groups)]
     return newton(block, np.concatenate(best))
 
 
@@ -141,7 +141,9 @@ def _hunt(block: Realization, counted: Census, points: Array) -> Array:
     """Find the missing roots by cutting the box until each piece holds only known ones."""
     box = counted.box
     roots = _in_box(with_multiplicity(block, points, thorough=True), box)
-    pending = [(complex(box.left, -0.0137 * box.top), complex(box.right, box.top), None)]
+    pending: list[tuple[complex, complex, int | None]] = [
+        (complex(box.left, -0.0137 * box.top), complex(box.right, box.top), None)
+    ]
     for _ in range(_MAX_RECTANGLES):
         if len(roots) >= counted.count or not pending:
             break

@@ -17,7 +17,9 @@ from .infinity import chain_abscissa
 RIPPLE_STEP = 0.6
 #: Between samples, ripple may lift the gain by this many times its first-order amplitude.
 RIPPLE_SAFETY = 2.5
-_PER_DECADE = 16
+_PER_DECADE = 12
+#: The base grid reaches this far below the slowest rate, and above the fastest.
+_BELOW, _ABOVE = 30, 10
 #: A neutral block resonates at every frequency; this many radians of it are followed.
 _NEUTRAL_REACH = 300.0
 
@@ -47,7 +49,7 @@ def base_grid(normal: Realization) -> Array:
 def rate_range(normal: Realization) -> tuple[float, float]:
     """Return the slowest rate other than zero at which G changes, and a bound on the fastest."""
     grid = base_grid(normal)
-    return 100 * grid[1], grid[-1] / 10
+    return _BELOW * grid[1], grid[-1] / _ABOVE
 
 
 def ripple_pieces(omega: Array, delay: float) -> Array:
@@ -83,7 +85,7 @@ def _base_grid(normal: Realization) -> Array:
         rates += [distance.min(initial=omega[-1]), omega[-1]]
     if normal.nstates and not normal.cached(_is_marginally_neutral):
         rates.append(tail_bound(normal).rate or max(rates, default=1.0))
-    low, high = min(rates, default=1.0) / 100, 10 * max(rates, default=1.0)
+    low, high = min(rates, default=1.0) / _BELOW, _ABOVE * max(rates, default=1.0)
     grid = np.unique(np.concatenate([log_grid(low, high), *parts]))
     return np.append(0.0, grid[(grid >= low) & (grid <= high)])
 

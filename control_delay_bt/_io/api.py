@@ -83,7 +83,7 @@ def load_mat(
     ...     cd.load_mat(f"{folder}/plant.mat", tau=1.5).delays
     array([1.5])
     """
-    keywords = {"A": A, "B": B, "C": C, "D": D, "E": E, "tau": tau}
+    keywords: dict[str, Any] = {"A": A, "B": B, "C": C, "D": D, "E": E, "tau": tau}
     keywords |= {"hA": hA, "hB": hB, "hC": hC, "hD": hD}
     given = {key: value for key, value in keywords.items() if value is not None}
     ignored = {ignore} if isinstance(ignore, str) else set(ignore)

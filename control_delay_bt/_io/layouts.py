@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._linalg.matrices import Array, count_nonzero, to_dense
 from .._model.delayed_matrix import DelayedMatrix
@@ -89,7 +88,12 @@ def read_layout(variables: dict[str, Any], given: dict[str, Any]) -> dict[str, A
         (h, to_dense(d).ravel() if 1 in d.shape and d.ndim == 2 else d) for h, d in terms["D"]
     ]
     shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
-    sums = {k: shaped(_zeros_fitted(terms[k]), shapes[k], k, f"for {n} states") for k in "ABCD"}
+    sums = {
+        k: shaped(
+            [t for t in terms[k] if not _is_scalar_zero(t[1])], shapes[k], k, f"for {n} states"
+        )
+        for k in "ABCD"
+    }
     return {**{k: _as_mapping(part) for k, part in sums.items()}, "E": mass[0][1] if mass else None}
 
 
@@ -156,8 +160,8 @@ class _Reader:
         ]
         if left:
             raise LayoutError(
-                f"it is not clear what {', '.join(left)} would add to the system. Map delayed terms, "
-                f"as in A={{0: 'A', 1.5: 'Ad'}}, or pass ignore={left!r}"
+                f"it is not clear what {', '.join(left)} would add to the system. Map delayed "
+                f"terms, as in A={{0: 'A', 1.5: 'Ad'}}, or pass ignore={left!r}"
             )
         if "tau" in self._given and not self._used_tau:
             raise LayoutError(
@@ -165,8 +169,8 @@ class _Reader:
             )
         if {"M", "K"} <= self._variables.keys() and "D" in self._taken and "D" not in self._given:
             raise LayoutError(
-                "beside M and K, D may be damping. Pass D='D' if it is the feedthrough, or build the "
-                "model with second_order"
+                "beside M and K, D may be damping. Pass D='D' if it is the feedthrough, or build "
+                "the model with second_order"
             )
 
     def _take(self, name: Any) -> Any:
@@ -183,7 +187,7 @@ class _Reader:
         if value is not None:
             return _delays(self._take(value) if isinstance(value, str) else value, key)
         found = [_delays(self._take(name), name) for name in names if name in self._variables]
-        if len(found) > 1 and not np.array_equal(*found):
+        if len(found) > 1 and not np.array_equal(found[0], found[1]):
             raise LayoutError("tau and h differ; choose with tau='tau' or tau='h'")
         return found[0] if found else None
 
@@ -243,7 +247,7 @@ def _is_terms(value: Any) -> bool:
 
 
 def _is_suspect(name: str, value: Any) -> bool:
-    """Tell whether a variable looks like a delay, a delayed term or a sample time, and is not zero."""
+    """Tell whether a variable is a nonzero delay, delayed term or sample time, by its name."""
     if isinstance(value, Struct) and value and "delay" in map(str.lower, value[0]):
         return True
     if isinstance(value, str) or not (
@@ -287,12 +291,6 @@ def _oriented(terms: Terms, axis: int, n: int) -> Terms:
     """Turn a vector that was saved the wrong way round. A lone 0 stands for any zero matrix."""
     turned = [(h, m.T if m.shape[1 - axis] == n and m.shape[axis] == 1 else m) for h, m in terms]
     return [(h, m) for h, m in turned if not _is_scalar_zero(m)] or turned
-
-
-def _zeros_fitted(terms: Terms) -> Terms:
-    return [
-        (h, m) for h, m in terms if sp.issparse(m) and m.shape != (1, 1) or not _is_scalar_zero(m)
-    ]
 
 
 def _as_mapping(part: DelayedMatrix) -> dict[float, Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import threading
+import copy
 import weakref
 from typing import Any
 
@@ -13,7 +13,6 @@ from .matrices import Array, Matrix
 
 #: Pardiso perturbs tiny pivots instead of failing; a residual above this share gives that away.
 _MAX_RESIDUAL = 1e-8
-_import_lock = threading.Lock()
 
 
 def pardiso_solver(matrix: Matrix) -> Any:
@@ -33,26 +32,35 @@ def pardiso_solver(matrix: Matrix) -> Any:
 
     Examples
     --------
-    >>> import control_delay_bt as cd
-    >>> plant = cd.DelayStateSpace({0: -2, 1: 0.5}, 1, 1)
-    >>> cd.is_stable(plant, solver=cd.pardiso_solver)
-    True
+    >>> import scipy.sparse as sp, control_delay_bt as cd
+    >>> plant = cd.DelayStateSpace({0: sp.csc_array([[-2.0]]), 1: 0.5}, 1, 1)
+    >>> print(plant.frequency_response([0], solver=cd.pardiso_solver).magnitude.round(4))
+    [0.6667]
     """
     return _Pardiso(matrix)
+
+
+def _new_solver() -> Any:
+    """Return a solver of its own for one matrix."""
+    try:
+        import pypardiso
+    except ImportError as error:
+        raise ImportError(
+            "pardiso_solver needs pypardiso. Install the extra, with pip install '.[pardiso]' in "
+            "the project's folder, or leave solver at its default."
+        ) from error
+    # Its constructor searches the disk for MKL each time, so copy the instance that it ships.
+    solver = copy.copy(pypardiso.ps)
+    solver.pt, solver.iparm = np.zeros_like(solver.pt), np.zeros_like(solver.iparm)
+    solver.size_limit_storage = np.inf
+    solver.remove_stored_factorization()
+    return solver
 
 
 class _Pardiso:
     """pypardiso is real, so a complex matrix goes in as a real one of twice the size."""
 
     def __init__(self, matrix: Matrix) -> None:
-        try:
-            with _import_lock:
-                from pypardiso import PyPardisoSolver
-        except ImportError as error:
-            raise ImportError(
-                "pardiso_solver needs pypardiso. Install the extra, with pip install '.[pardiso]' "
-                "in the project's folder, or leave solver at its default."
-            ) from error
         self._complex = np.iscomplexobj(matrix)
         if self._complex:
             turn = np.array([[0.0, -1.0], [1.0, 0.0]])
@@ -61,7 +69,7 @@ class _Pardiso:
         self._matrix.sort_indices()
         if not np.diff(self._matrix.indptr).all():
             raise np.linalg.LinAlgError("The matrix is exactly singular.")
-        self._solver = PyPardisoSolver(size_limit_storage=np.inf)
+        self._solver = _new_solver()
         weakref.finalize(self, self._solver.free_memory, everything=True)
         self._solver.factorize(self._matrix)
 

@@ -15,7 +15,8 @@ from .delayed_matrix import DelayedMatrix
 from .descriptor import require_regular
 from .parsing import Terms, extent, parse_delay, parse_matrix, parse_terms, shaped
 from .realization import Realization
-from .system import DelayStateSpace, Labels, as_system, names_of, realization_of, wrap
+from .signals import Labels
+from .system import DelayStateSpace, as_system, names_of, realization_of, wrap
 
 
 def delay(tau: float) -> DelayStateSpace:

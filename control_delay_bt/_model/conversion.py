@@ -42,7 +42,7 @@ def with_entry_delays(system: Realization, delays: Array) -> Realization:
     (p, m), by_output = delays.shape, delays.min(axis=1)
     if np.all(delays == delays[0]):
         return weighted(np.eye(p), system, diagonal_delay(delays[0]))
-    if np.all(delays.T == by_output):
+    if np.all(delays == by_output[:, None]):
         return weighted(diagonal_delay(by_output), system, np.eye(m))
     options = [_by_columns(system.T, delays.T).T, _by_columns(system, delays)]
     rest = delays - by_output[:, None]

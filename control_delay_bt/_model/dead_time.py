@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -65,7 +64,7 @@ def longest_delay(system: Realization) -> float:
     if system.A.delays:
         links = sp.csr_array(system.A.magnitude() + abs(system.E))
         count, group = connected_components(links, connection="strong")
-        edges = [(h, *(group[i] for i in m.nonzero())) for h, m in system.A.terms.items()]
+        edges = _edges(system.A, group)
         looped = [h for h, rows, columns in edges if np.any(rows == columns)]
         edges = [(h, r[r != c], c[r != c]) for h, r, c in edges]
         through = -_relaxed(np.zeros(count), [(-h, r, c) for h, r, c in edges]).min()
@@ -132,11 +131,16 @@ def _arrival_times(system: Realization) -> Array:
     count, group = connected_components(undelayed, connection="strong")
     times = np.full(count, np.inf)
     np.minimum.at(times, group, arrival)
-    edges = [(h, *(group[i] for i in m.nonzero())) for h, m in system.A.terms.items()]
-    return _relaxed(times, edges)[group]
+    return _relaxed(times, _edges(system.A, group))[group]
 
 
-def _relaxed(times: Array, edges: list[tuple[Any, ...]]) -> Array:
+def _edges(A: DelayedMatrix, group: Array) -> list[tuple[float, Array, Array]]:
+    """Return the links between groups of states, as (delay, targets, sources)."""
+    entries = ((delay, matrix.nonzero()) for delay, matrix in A.terms.items())
+    return [(delay, group[rows], group[columns]) for delay, (rows, columns) in entries]
+
+
+def _relaxed(times: Array, edges: list[tuple[float, Array, Array]]) -> Array:
     """Lower `times` along (delay, targets, sources) edges until nothing changes."""
     while True:
         before = times.copy()

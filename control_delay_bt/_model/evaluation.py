@@ -96,7 +96,7 @@ def _has_root_at_zero(system: Realization) -> bool:
 
 def _at_batch(system: Realization, points: Array) -> Array | None:
     """Return G at all the points, or None if one of them is a root."""
-    if np.any(points == 0) and system.cached(_has_root_at_zero):
+    if 0 in points and system.cached(_has_root_at_zero):
         return None
     try:
         states = np.linalg.solve(system.characteristic_at(points), system.B.at(points))

@@ -76,7 +76,7 @@ def _expose_constraint(rows: list[DelayedMatrix], split: int) -> int | None:
             factors = {i: _quotient(entries[i], entries[pivot]) for i in entries if i != pivot}
             if all(factor is not None for factor in factors.values()):
                 for i, factor in factors.items():
-                    rows[i] -= factor @ rows[pivot]  # type: ignore[operator]
+                    rows[i] -= factor @ rows[pivot]
                 free.remove(pivot)
                 break
     return next((i for i in free if rows[i].terms and not rows[i][:, split:].terms), None)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -21,8 +21,8 @@ from .evaluation import evaluate
 from .parsing import parse_realization
 from .quotient import divide
 from .realization import Realization
+from .signals import Labels, checked_labels, if_distinct, positions_of
 
-Labels: TypeAlias = int | str | Sequence[str] | None
 #: Highest power of a system: each factor adds a copy of its states.
 MAX_POWER = 1000
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, np.generic, list)
@@ -91,9 +91,10 @@ class DelayStateSpace(Delegates, ct.LTI):
         ct.LTI.__init__(
             self,
             name=name,
-            inputs=_labels(inputs, realization.ninputs, "inputs") or realization.ninputs,
-            outputs=_labels(outputs, realization.noutputs, "outputs") or realization.noutputs,
-            states=_labels(states, realization.nstates, "states"),
+            inputs=checked_labels(inputs, realization.ninputs, "inputs") or realization.ninputs,
+            outputs=checked_labels(outputs, realization.noutputs, "outputs")
+            or realization.noutputs,
+            states=checked_labels(states, realization.nstates, "states"),
             dt=0,
         )
         self._realization, self.nstates = realization, realization.nstates
@@ -282,13 +283,13 @@ class DelayStateSpace(Delegates, ct.LTI):
     def __getitem__(self, key: Any) -> DelayStateSpace:
         if not isinstance(key, tuple) or len(key) != 2:
             raise TypeError(f"Index a system as sys[outputs, inputs], not with {key!r}.")
-        rows = _positions(key[0], self.output_labels, "output")
-        columns = _positions(key[1], self.input_labels, "input")
+        rows = positions_of(key[0], self.output_labels, "output")
+        columns = positions_of(key[1], self.input_labels, "input")
         return wrap(
             algebra.select(self._realization, rows, columns),
             name=f"{self.name}$indexed",
-            outputs=_distinct([self.output_labels[i] for i in rows]),
-            inputs=_distinct([self.input_labels[j] for j in columns]),
+            outputs=if_distinct([self.output_labels[i] for i in rows]),
+            inputs=if_distinct([self.input_labels[j] for j in columns]),
             states=list(self._state_index),
         )
 
@@ -331,7 +332,7 @@ class DelayStateSpace(Delegates, ct.LTI):
         result = wrap(algebra.gain(np.eye(self.ninputs)))
         for _ in range(abs(power)):
             result = result * self
-        return result if power >= 0 else 1 / result
+        return result if power >= 0 else wrap(divide(algebra.gain(np.eye(1)), result._realization))
 
     def __repr__(self) -> str:
         delays = [f"{delay:g}" for delay in self.delays]
@@ -382,42 +383,6 @@ def names_of(system: Any, nstates: int | None = None) -> dict[str, Any]:
         ours = isinstance(system, DelayStateSpace)
         names["states"] = list(system._state_index if ours else system.state_index) or None
     return names
-
-
-def _labels(labels: Labels, count: int, name: str) -> list[str] | None:
-    """Check the names of `count` signals. None stands for the default ones."""
-    if labels is None or (isinstance(labels, int | np.integer) and labels == count):
-        return None
-    if isinstance(labels, int | np.integer):
-        raise ValueError(f"{name} is {labels}, but the matrices have {count} {name}.")
-    names = [labels] if isinstance(labels, str) else list(labels)
-    if not all(isinstance(label, str) for label in names):
-        raise TypeError(f"{name} must be a list of strings, got {labels!r}.")
-    if names and (len(names) != count or len(set(names)) != count):
-        raise ValueError(f"{name} must be {count} distinct names, got {names}.")
-    return [str(label) for label in names] or None
-
-
-def _distinct(labels: list[str]) -> list[str] | None:
-    return labels if len(set(labels)) == len(labels) else None
-
-
-def _positions(key: Any, labels: list[str], kind: str) -> list[int]:
-    keys = list(range(len(labels))[key]) if isinstance(key, slice) else key
-    positions = []
-    for item in keys if isinstance(keys, list | tuple | np.ndarray) else [keys]:
-        if isinstance(item, str):
-            if item not in labels:
-                raise ValueError(f"There is no {kind} named {item!r}; the {kind}s are {labels}.")
-            item = labels.index(item)
-        if isinstance(item, bool) or not isinstance(item, int | np.integer):
-            raise TypeError(f"An {kind} index must be a position, name or slice, got {item!r}.")
-        if not -len(labels) <= item < len(labels):
-            raise IndexError(f"There is no {kind} {item}; the system has {len(labels)}.")
-        positions.append(int(item))
-    if not positions:
-        raise IndexError(f"The index {key!r} selects no {kind}.")
-    return positions
 
 
 def _described(label: str, matrix: Any) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib.ticker import AutoLocator, ScalarFormatter
 
 from .._analysis.margins import margin
 from .._analysis.response import DelayFrequencyResponse, frequency_response, shared_omega
@@ -112,8 +113,6 @@ def _redraw_phases(
     plot: Any, responses: list[Any], phases: list[Array | None], deg: bool, kwargs: dict[str, Any]
 ) -> None:
     """Replace the phases that python-control unwrapped from the samples alone."""
-    from matplotlib.ticker import AutoLocator, ScalarFormatter
-
     lines = {cell: iter(plot.lines[cell]) for cell in np.ndindex(plot.lines.shape)}
     changed = set()
     for response, phase in zip(responses, phases, strict=True):
@@ -155,7 +154,8 @@ def _mark_margins(plot: Any, responses: list[Any], options: dict[str, Any]) -> N
         gain = f"{20 * np.log10(gm):.2f} dB" if options["dB"] else f"{gm:.4g}"
         phase = f"{pm:.2f} deg" if options["deg"] else f"{np.radians(pm):.3f} rad"
         notes.append(
-            f"{response.sysname}: Gm = {gain} (at {wcg:.4g} {unit}), Pm = {phase} (at {wcp:.4g} {unit})"
+            f"{response.sysname}: Gm = {gain} (at {wcg:.4g} {unit}), "
+            f"Pm = {phase} (at {wcp:.4g} {unit})"
         )
     plot.axes[0, 0].set_title("\n".join(notes), fontsize="small")
     plot.figure.tight_layout()

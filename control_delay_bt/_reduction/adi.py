@@ -80,8 +80,8 @@ class OperatorADI:
         #: [E, -A_0, -A_h, ...], and the same of the transposes.
         self._rows = stack(self._matrices), stack([matrix.T for matrix in self._matrices])
         self._shifts = np.empty(0, dtype=complex)
-        self._X = np.empty((system.nstates, system.ninputs, 0))
-        self._Y = np.empty((system.nstates, system.noutputs, 0))
+        self._X: Array = np.empty((system.nstates, system.ninputs, 0))
+        self._Y: Array = np.empty((system.nstates, system.noutputs, 0))
 
     def extend(self, shifts: Array) -> Factors:
         """Add shifts in the right half-plane, each real or standing for a conjugate pair."""
@@ -121,7 +121,7 @@ class OperatorADI:
     def _solve(self, functions: Array, done: int, *sources: Array) -> None:
         """Solve both block triangular equations for the new shifts, one factorisation each."""
         n, starts = self._system.nstates, block_starts(self._shifts)
-        factors = [np.zeros(source.shape) for source in sources]
+        factors: list[Array] = [np.zeros(source.shape) for source in sources]
         for factor, old in zip(factors, (self._X, self._Y), strict=True):
             factor[..., : starts[done]] = old
         for start, stop in pairwise(starts[done:]):

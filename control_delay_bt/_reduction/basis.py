@@ -55,7 +55,7 @@ def basis_values(shifts: Array, points: Array) -> Array:
 
 
 def blaschke(shifts: Array, points: Array) -> Array:
-    """Return the modulus, at points of the right half-plane, of the product that vanishes at the shifts."""
+    """Return the modulus, right of the axis, of the all-pass that vanishes at the shifts."""
     scalar = with_conjugates(shifts)
     return np.abs((points[:, None] - scalar) / (points[:, None] + scalar.conjugate())).prod(axis=1)
 

@@ -1,4 +1,4 @@
-"""The products of the Gramian factors as Cauchy integrals, for the stable part of an unstable plant.
+"""The products of the Gramian factors as Cauchy integrals, for an unstable plant's stable part.
 
 ADI on a realization whose unstable modes cancel amplifies rounding by the square of 1/b, where b
 is the Blaschke product of the shifts at those modes; and b shrinks as the iteration converges.
@@ -65,7 +65,7 @@ def _path(response: StableResponse, shifts: Array) -> Array:
     omega = np.unique(
         np.concatenate([response.omega[::2], around_poles(-scalar.conjugate()), near, far])
     )
-    group_delay = sum(2 * shift.real / np.abs(1j * omega - shift) ** 2 for shift in scalar)
+    group_delay = (2 * scalar.real / np.abs(1j * omega[:, None] - scalar) ** 2).sum(axis=1)
     room = 1 / np.maximum.accumulate(group_delay[::-1])[::-1]
     # From the origin, and never more to the right than upward.
     offset = np.minimum.accumulate(np.minimum(room, omega) - omega) + omega

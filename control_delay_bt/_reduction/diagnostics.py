@@ -1,4 +1,4 @@
-"""The paper's indicators at each checkpoint. They guide its nested stopping rule and bound nothing."""
+"""The paper's indicators at each checkpoint. They guide its stopping rule, and bound nothing."""
 
 from __future__ import annotations
 
@@ -47,7 +47,8 @@ class Diagnostics:
             sizes.append(system.A.norm_bound())
         elif system.nstates:
             sizes += [
-                np.linalg.norm(units[:, None] * m / units, 2) for m in system.A.terms.values()
+                float(np.linalg.norm(units[:, None] * m / units, 2))
+                for m in system.A.terms.values()
             ]
         return cls(
             system, units, 1j * max(sizes, default=1.0) * np.append(0, np.logspace(-3, 3, 24))

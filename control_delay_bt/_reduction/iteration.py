@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
 
@@ -54,7 +54,7 @@ class Iteration:
     def __init__(
         self,
         response: StableResponse,
-        batches: list[Array] | Iterator[Array],
+        batches: Iterable[Array],
         fixed: bool = False,
     ) -> None:
         self._batches, self._fixed = iter(batches), fixed

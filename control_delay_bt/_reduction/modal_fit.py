@@ -167,7 +167,7 @@ class PeakFit:
             matrix, rhs = self._linearised(sections, power, linear_only=False)
             scale = np.linalg.norm(matrix, axis=0) + 1e-300
             # QR, not normal equations: a good fit on a band is very ill-conditioned.
-            triangle = np.linalg.qr(np.column_stack([matrix / scale, rhs]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.column_stack([matrix / scale, rhs]), mode="r"))
             U, values, Vt = scipy.linalg.svd(triangle[:, :-1], False, lapack_driver="gesvd")
             projected = U.T @ triangle[:, -1]
             for _ in range(12):

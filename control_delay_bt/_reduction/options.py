@@ -97,7 +97,7 @@ def parse_options(
 
 
 def _parse_band(limits: Any) -> tuple[float, float]:
-    if isinstance(limits, str) or not np.iterable(limits) or len(limits) != 2:
+    if np.shape(np.array(limits, dtype=object)) != (2,):
         raise ValueError(f"omega_limits must be a pair (low, high), got {limits!r}.")
     low, high = (
         real_number(limits[0], "omega_limits[0]"),

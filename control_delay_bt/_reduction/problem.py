@@ -17,9 +17,11 @@ from .._checks import warn
 from .._linalg.matrices import Array
 from .._model.rational import Rational
 from .._model.realization import Realization
+from .balanced_reducer import BalancedReducer
+from .band_reducer import BandReducer
+from .candidate import Candidate, UnreachableError
 from .diagnostics import Diagnostics
 from .options import ORDER_LIMIT, Options
-from .reducers import BalancedReducer, BandReducer, Candidate, UnreachableError
 from .unstable import StableResponse, unstable_part
 
 logger = logging.getLogger(__name__)
@@ -27,7 +29,7 @@ logger = logging.getLogger(__name__)
 #: A projection may be off by this share of the error that is measured on it.
 _PROJECTION_SHARE = 8e-4
 #: The first projection, before the error is known, is good to this share of the peak gain.
-_FIRST_PROJECTION = 2e-6
+_FIRST_PROJECTION = 1e-3
 
 
 class Problem:
@@ -163,8 +165,8 @@ def _solve(system: Realization, options: Options, stable_only: bool) -> Solution
             problem = Problem(system, normal, roots, options, verdict)
         except TooManyRootsError as error:
             raise RuntimeError(
-                f"sys cannot be reduced: it has too many sharp resonances to compress or to follow. "
-                f"{error} Leave out the high modes that do not matter, or damp them."
+                "sys cannot be reduced: it does not compress, and its response is too intricate "
+                f"to follow directly. {error} Use a coarser model, or damp its high modes."
             ) from error
         solution = Solution(problem, problem.candidates(options.orders))
     if (hidden := len(roots) - solution.problem.kept) > 0:
@@ -182,7 +184,7 @@ def _by_projection(
 ) -> Solution | None:
     """Reduce a projection that is far more accurate than the model; None if there is none."""
     compression = Compression(spectrum.normal, spectrum.preconditioners)
-    rtol = _FIRST_PROJECTION
+    rtol = min(_FIRST_PROJECTION, _PROJECTION_SHARE * (options.rtol or np.inf))
     atol = _PROJECTION_SHARE * options.atol if options.atol and not options.rtol else np.inf
     while (small := compression.model(rtol, atol)) is not None:
         own = _matching_roots(small, roots)
@@ -198,8 +200,8 @@ def _by_projection(
             peak.gain, problem.reducer.source.noise / _PROJECTION_SHARE
         )
         problem.slack = compression.misfit
-        if compression.misfit > needed and needed < atol / 2:
-            atol = needed / 2
+        if compression.misfit > needed and needed < atol:
+            atol = 0.95 * needed
         elif _confirmed(compression, small, options, peak.frequency, needed):
             logger.info("reduced through a projection on %d states", small.nstates)
             return Solution(problem, candidates)

@@ -14,9 +14,9 @@ from .._checks import warn
 from .._linalg.matrices import Array, largest_gain
 from .._linalg.threads import single_thread
 from .._model.rational import Rational
+from .candidate import Candidate
 from .options import parse_order
 from .problem import Problem
-from .reducers import Candidate
 
 
 class DelayReduction:

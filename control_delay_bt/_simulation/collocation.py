@@ -97,7 +97,8 @@ class Collocation:
             whole = sum(sp.kron(weights, matrix, format="csc") for weights, matrix in terms)
         else:
             size = self.degree * system.nstates
-            whole = sum(w[:, None, :, None] * m[:, None] for w, m in terms).reshape(size, size)
+            whole = np.sum([w[:, None, :, None] * m[:, None] for w, m in terms], axis=0)
+            whole = whole.reshape(size, size)
         solve = _row_scaled_solver(whole)
         return lambda rhs: solve(rhs.reshape(-1, rhs.shape[2])).reshape(rhs.shape)
 

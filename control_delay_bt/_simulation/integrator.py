@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,7 +29,9 @@ _SMALL_STATE, _FIELD_STATE = 1e-3, 0.3
 #: A step may be this many times as long as the pieces of the past that it reads. Any longer,
 #: and a short pulse there could slip between its nodes.
 _COARSENING = 4.0
-#: After this many steps, a run that is on course for ten times the limit is refused.
+#: Below this share of the tolerance, an error estimate is rounding.
+_QUIET = 1e-4
+#: After this many steps, a run that is on course for three times the limit is refused.
 _REVIEW = 30_000
 
 
@@ -77,6 +80,7 @@ class _Run:
         self._memory = max([*system.A.delays, *system.C.delays], default=0.0)
         #: Step lengths are this times powers of two, so that their factorisations come again.
         self._unit = max(system.A.delays, default=times[-1] or 1.0)
+        self._wanted, self._steps, self._reviewed = self._unit, 0, 0.0
         self._collocation = Collocation(system, form.ndifferential)
         self._delays = np.array(system.A.delays)
         shape, degree = (system.nstates, traces), self._collocation.degree
@@ -105,58 +109,59 @@ class _Run:
         stops = merged(np.append(stops, horizon))
         split = self._form.ndifferential
         mass = Factorisation(system.E[:, :split][:split, :]) if impulses else None
-        wanted, self._steps, self._reviewed = self._unit, 0, 0.0
         with progress_bar("Simulating", "%", 100) as advance:
-            for start, stop in zip(stops, stops[1:], strict=False):
+            for start, stop in pairwise(stops):
                 while mass and impulses and next(iter(impulses)) <= start * (1 + 8 * SAME_TIME):
                     self._state[:split] += mass.solve(impulses.pop(next(iter(impulses))))
                 done = 0.0
                 while done < stop - start:
                     before = start + done
-                    done, wanted = self._advance(start, done, stop, wanted)
+                    done = self._advance(start, done, stop)
                     advance(int(100 * (start + done) / horizon) - int(100 * before / horizon))
                     self._review(start + done, horizon)
         logger.info("simulated in %d steps", self._steps)
 
-    def _advance(
-        self, start: float, done: float, stop: float, wanted: float
-    ) -> tuple[float, float]:
-        """Take one step from ``start + done``; return the new `done` and the next length."""
+    def _advance(self, start: float, done: float, stop: float) -> float:
+        """Take one step from ``start + done`` toward `stop`, and return the new `done`."""
         now, left = start + done, stop - start - done
         shortest = 64 * SAME_TIME * max(now, 1e-9 * self._unit)
-        length = self._unit * 2.0 ** np.floor(np.log2(max(wanted, 2 * shortest) / self._unit))
+        rung = self._rung(max(self._wanted, 2 * shortest), np.floor)
         # Lengths that divide the distance covered keep later steps on the same ladder.
-        while done and (done / length) % 1 and length > wanted / 4:
-            length /= 2
+        while (done / rung) % 1 and rung > self._wanted / 4:
+            rung /= 2
         while True:
-            last = length >= left - 4 * shortest
-            trial = left if last else length
-            nudge = min(SAME_TIME * (now + trial + self._memory) * 4, trial / 4000)
-            floor = length < 2 * shortest or trial < 8 * shortest
-            if floor or trial <= _COARSENING * self._history.finest(
-                now - self._delays, trial, nudge
-            ):
-                series, excess = self._attempt(now, trial, nudge)
-                if excess <= 1 or floor:
+            last = rung >= left - 4 * shortest
+            length = left if last else rung
+            nudge = min(4 * SAME_TIME * (now + length + self._memory), length / 4000)
+            at_floor = length < 8 * shortest  # the clock cannot resolve anything finer
+            finest = self._history.finest(now - self._delays, length, nudge)
+            excess = 1.0
+            if at_floor or length <= _COARSENING * finest:
+                series, excess = self._attempt(now, length, nudge)
+                if at_floor or excess <= 1:
                     break
-                length = min(length, 2.0 ** np.ceil(np.log2(trial / self._unit)) * self._unit) / (
-                    2 if excess < 1e5 else 4
-                )
-            else:
-                length = min(length, 2.0 ** np.ceil(np.log2(trial / self._unit)) * self._unit) / 2
-        growth = 0.9 * max(excess, 1e-30) ** (-1 / (self._collocation.degree - 1))
-        # A step cut short by a breakpoint says nothing of the solution's own scale.
-        quiet = excess < 1e-4
+            rung = min(rung, self._rung(length, np.ceil)) / (4 if excess > 1e5 else 2)
         if self._history.is_full:
             self._write(now)
             self._history.forget_before(now - self._memory)
-        natural = (np.inf if last else 4 * trial) if quiet else trial * max(growth, 1)
-        self._history.append(stop if last else now + trial, series, natural)
-        self._state = series.sum(axis=0)
-        wanted = max(wanted * last, 8 * trial) if quiet else trial * max(growth, 1.0)
-        return (stop - start if last else done + trial), min(
-            wanted, 2 * self._times[-1] + self._unit
+        self._history.append(
+            stop if last else now + length, series, self._plan(length, excess, last)
         )
+        self._state = series.sum(axis=0)
+        return stop - start if last else done + length
+
+    def _rung(self, length: float, rounding: Callable[[float], float]) -> float:
+        return self._unit * 2.0 ** rounding(np.log2(length / self._unit))
+
+    def _plan(self, length: float, excess: float, cut_short: bool) -> float:
+        """Set the next length from the error of a step; return how long that could have been."""
+        if excess > _QUIET:
+            self._wanted = length * max(1.0, 0.9 * excess ** (-1 / (self._collocation.degree - 1)))
+            return self._wanted
+        # A quiet step that a breakpoint cut short says nothing of the solution's own scale.
+        longest = 2 * self._times[-1] + self._unit
+        self._wanted = min(max(self._wanted * cut_short, 8 * length), longest)
+        return np.inf if cut_short else 4 * length
 
     def _attempt(self, now: float, length: float, nudge: float) -> tuple[Array, float]:
         """Return the series of a step, and its error over the tolerance."""
@@ -180,7 +185,7 @@ class _Run:
             excess = float((np.abs(series[-2:]) / scale).max()) / _TOLERANCE
         if not np.abs(self._state).max() < 1e290:
             raise OverflowError(
-                f"The response overflows near t = {now:.4g}: the system is unstable. Shorten timepts."
+                f"The response overflows near t = {now:.4g}: sys is unstable. Shorten timepts."
             )
         if excess <= 1:
             self._size = np.maximum(self._size, size)
@@ -193,8 +198,8 @@ class _Run:
             self._reviewed = now
             if self._steps >= MAX_STEPS or expected > 3 * MAX_STEPS:
                 raise ValueError(
-                    f"The simulation would need about {expected:.1e} time steps, above the limit of "
-                    f"{MAX_STEPS:,}. Shorten timepts, or leave out fast oscillating modes."
+                    f"The simulation would need about {expected:.1e} time steps, above the limit "
+                    f"of {MAX_STEPS:,}. Shorten timepts, or leave out fast oscillating modes."
                 )
 
     def _write(self, now: float) -> None:

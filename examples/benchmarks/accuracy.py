@@ -93,9 +93,9 @@ def whole_axis() -> str:
         ]
         bound = truncated.lower_bound
         cells = [e if isinstance(e, str) else f"{e / bound:.2f}" for e in errors]
-        # A peer that beats plain truncation by more than a rounding of the table is in bold.
+        # A peer that beats plain truncation by more than 1% is in bold.
         for k in range(2, 5):
-            if not isinstance(errors[k], str) and errors[k] < 0.995 * truncated.error:
+            if not isinstance(errors[k], str) and errors[k] < 0.99 * truncated.error:
                 cells[k] = f"**{cells[k]}**"
         rows.append([plant.name, order, f"{bound:.3e}", *cells, f"{duration:.1f} s"])
         print(*rows[-1], file=sys.stderr, flush=True)
@@ -104,8 +104,8 @@ def whole_axis() -> str:
             durations.append(duration)
     header = ["Case", "Order", "Bound", "truncate", "minimax", "Pade", "Pade, `balred`", "TF-IRKA"]
     return markdown([*header, "minimax time"], rows) + (
-        f"\nOver the {len(ratios)} dense cases, minimax has a median of {np.median(ratios):.2f} and a "
-        f"worst of {max(ratios):.2f}, and takes at most {max(durations):.1f} s.\n"
+        f"\nOver the {len(ratios)} dense cases, minimax has a median of {np.median(ratios):.2f} "
+        f"and a worst of {max(ratios):.2f}, and takes at most {max(durations):.1f} s.\n"
     )
 
 

@@ -30,7 +30,7 @@ def pade_balred(sys: cd.DelayStateSpace, order: int) -> ct.StateSpace:
 
 
 def pymor_model(sys: cd.DelayStateSpace) -> Any:
-    """Return pyMOR's delay model, or its general transfer function where that has no form for it."""
+    """Return pyMOR's delay model, or its general transfer function if B or C has delays."""
     from pymor.core.logger import set_log_levels
     from pymor.models.iosys import LinearDelayModel
     from pymor.models.transfer_function import TransferFunction

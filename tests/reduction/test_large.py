@@ -94,7 +94,7 @@ def test_double_roots_of_a_symmetric_plate():
 
 
 def test_an_unstable_mode_that_b_and_c_do_not_see():
-    A, rates = diffusion(2000, -3.0)
+    A, _ = diffusion(2000, -3.0)
     # The first mode is unstable and even; these ports are odd.
     odd = np.linspace(-1, 1, 2000) / 30
     sys = cd.DelayStateSpace(A, odd, odd)

@@ -1,27 +1,23 @@
-"""Models of any order for one stable response, and the least order that meets a tolerance.
+"""Balanced models of any order, and the least order that meets a tolerance.
 
 Orders here count the stable states only.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-
 import numpy as np
 
-from .._analysis.peak import Peak, Response
 from .._checks import warn
 from .._linalg.matrices import Array
 from .._model.rational import Rational
 from .balancing import Balancing
-from .band import BandFit
 from .basis import with_conjugates
+from .candidate import Candidate, UnreachableError, with_dcgain
 from .diagnostics import NESTED_STEP, Checkpoint, Diagnostics, has_settled
 from .iteration import MAX_SHIFTS, Iteration
 from .modal_fit import Sections
 from .options import Options
-from .refinement import ERROR_TOLERANCE, refined
+from .refinement import refined
 from .shifts import root_shifts
 from .unstable import StableResponse
 
@@ -32,35 +28,6 @@ _FIRST_GUESS = 2.0
 #: Beyond this order convergence takes minutes, so first that ratio is measured here. It grows
 #: with the order, and tells in seconds if the limit on the order is too low.
 _CHEAP_ORDER = 50
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A stable model, whose error is measured when first asked for."""
-
-    model: Rational
-    response: Response
-    known_peak: Peak | None = None
-
-    @cached_property
-    def peak(self) -> Peak:
-        return self.known_peak or self.response.peak(self.model, ERROR_TOLERANCE)
-
-    def meets(self, tolerance: float) -> bool:
-        """Tell whether the true error is within `tolerance`; most misses show on a few samples."""
-        likely = np.clip(np.abs(self.model.poles.imag), *(self.response.band or (0, np.inf)))
-        for omega in (np.sort(likely)[-20:], None):
-            if self.response.misfit(self.model, omega).max(initial=0.0) > tolerance:
-                return False
-        return self.peak.gain * (1 + ERROR_TOLERANCE) <= tolerance
-
-
-class UnreachableError(Exception):
-    """No allowed order meets the tolerance; `best` is the closest model."""
-
-    def __init__(self, best: Candidate, bound: float) -> None:
-        super().__init__(best, bound)
-        self.best, self.bound = best, bound
 
 
 class BalancedReducer:
@@ -247,66 +214,3 @@ class BalancedReducer:
             f"The ADI iteration has not converged after {len(self.shifts)} shifts: the Hankel "
             f"values may be too small, and the model worse than balanced truncation. {remedy}"
         )
-
-
-class BandReducer:
-    """Stable fits on a band of frequencies."""
-
-    converged = True
-    shifts = np.empty(0, dtype=complex)
-    checkpoints = 0
-
-    def __init__(self, response: Response, options: Options) -> None:
-        self._response, self._options = response, options
-        self.source = BandFit(response, max(options.orders, default=20))
-
-    def prepare(self, order: int) -> None:
-        if order > self.source.reach:
-            self.source = BandFit(
-                self._response, min(2 * order, max(order, self._options.max_order))
-            )
-
-    def of_order(self, order: int) -> Candidate:
-        model, peak = self.source.model(min(order, self.source.rank))
-        if self._options.method == "matchdc":
-            return Candidate(with_dcgain(model, self._response), self._response)
-        return Candidate(model, self._response, peak)
-
-    def for_tolerance(self, tolerance: float, most: int) -> Candidate:
-        """Step up from the lower bound to a model that meets the tolerance, then bisect."""
-        self.prepare(min(most, int(np.sum(self.source.values > tolerance))))
-        missed, step = (
-            min(int(np.sum(self.source.values[: self.source.rank] > tolerance)), most + 1) - 1,
-            1,
-        )
-        if missed == most:
-            start = Candidate(self.source.start(most), self._response)
-            raise UnreachableError(start, self.source.value(most))
-        while True:
-            order = min(missed + step, most)
-            self.prepare(order)
-            best = self.of_order(order)
-            if best.meets(tolerance):
-                break
-            if order >= min(most, self.source.rank):
-                raise UnreachableError(best, self.source.value(order))
-            missed, step = order, 2 * step
-        while best.model.order - missed > 1:
-            middle = (best.model.order + missed) // 2
-            if (lower := self.of_order(middle)).meets(tolerance):
-                best = lower
-            else:
-                missed = middle
-        return best
-
-    def history(self, order: int, checkpoints: int) -> list[Checkpoint]:
-        return []
-
-    def warn_unless_converged(self, order: int) -> None:
-        return
-
-
-def with_dcgain(model: Rational, response: Response) -> Rational:
-    """Adjust D so that the DC gain is that of the response, to the last digits."""
-    gain = model.D - model.C @ np.linalg.solve(model.A, model.B)
-    return replace(model, D=model.D + (response.values[0].real - gain))

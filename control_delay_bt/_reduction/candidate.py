@@ -1,0 +1,47 @@
+"""A stable model of a response, as the reducers hand it over."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._analysis.peak import Peak, Response
+from .._model.rational import Rational
+from .refinement import ERROR_TOLERANCE
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A stable model, whose error is measured when first asked for."""
+
+    model: Rational
+    response: Response
+    known_peak: Peak | None = None
+
+    @cached_property
+    def peak(self) -> Peak:
+        return self.known_peak or self.response.peak(self.model, ERROR_TOLERANCE)
+
+    def meets(self, tolerance: float) -> bool:
+        """Tell whether the true error is within `tolerance`; most misses show on a few samples."""
+        likely = np.clip(np.abs(self.model.poles.imag), *(self.response.band or (0, np.inf)))
+        for omega in (np.sort(likely)[-20:], None):
+            if self.response.misfit(self.model, omega).max(initial=0.0) > tolerance:
+                return False
+        return self.peak.gain * (1 + ERROR_TOLERANCE) <= tolerance
+
+
+class UnreachableError(Exception):
+    """No allowed order meets the tolerance; `best` is the closest model."""
+
+    def __init__(self, best: Candidate, bound: float) -> None:
+        super().__init__(best, bound)
+        self.best, self.bound = best, bound
+
+
+def with_dcgain(model: Rational, response: Response) -> Rational:
+    """Adjust D so that the DC gain is that of the response, to the last digits."""
+    gain = model.D - model.C @ np.linalg.solve(model.A, model.B)
+    return replace(model, D=model.D + (response.values[0].real - gain))
