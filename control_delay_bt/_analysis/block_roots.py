@@ -13,7 +13,9 @@ from .._model.realization import Realization
 from .bounds import root_box
 from .contour import NOISE_LIMIT, RootOnPathError, TooManyRootsError, follow
 from .determinant import Samples, sample
+from .dissipativity import is_dissipative
 from .infinity import algebraic_gain, chain_abscissa, limit_system
+from .root_refinement import with_multiplicity
 from .root_search import Census, census_near, locate, some_roots
 
 #: The search for the rightmost root narrows its region until it holds at most this many.
@@ -24,6 +26,8 @@ _CHAIN_GAP = 1e-3
 _DEFAULT_ROOTS = 200
 #: A22 this ill-conditioned somewhere on the imaginary axis has a chain of roots there.
 _CHAIN_ON_AXIS = 1e7
+#: With this many radians of ripple to follow, a proof that needs none is tried first.
+_LONG_SURVEY = 1e3
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,10 @@ class BlockRoots:
         """A few roots, cheaply found."""
         return some_roots(self.system)
 
+    def sample_of_roots(self) -> Array:
+        """Return some of the slowest roots, not confirmed to be all."""
+        return with_multiplicity(self.system, self._known)
+
     def roots(self, left: float) -> Array:
         roots = self._search(left)
         # What rounding puts beside the imaginary axis belongs on it.
@@ -74,6 +82,10 @@ class BlockRoots:
     def stability(self) -> Stability:
         if chain_abscissa(self.system) >= 0:
             return Stability(False, "the chains of roots at infinity")
+        if root_box(self.system, 0.0).top > _LONG_SURVEY * self._unit and is_dissipative(
+            self.system
+        ):
+            return Stability(True, "a dissipation inequality")
         try:
             survey = axis_survey(self.system)
         except (TooManyRootsError, RootOnPathError) as error:
@@ -151,8 +163,11 @@ class BlockRoots:
         return min(self._unit, np.abs(self._known).max(initial=0.0) or self._unit)
 
     def default_line(self) -> float:
+        """Return a line with the dominant roots right of it, or the chain if none stand out."""
         chain, abscissa = chain_abscissa(self.system), self.abscissa
-        nearest = max(abscissa - 1e-6 * self._unit, chain + 50 * _CHAIN_GAP * self._unit)
+        nearest = max(abscissa - 1e-6 * self._unit, (abscissa + chain) / 2)
+        if nearest <= chain + _CHAIN_GAP * self._unit:
+            return chain
         left = max(min(abscissa, 0.0) - 2 * self._unit, chain + 0.2 * self._unit)
         left = min(left, nearest)
         for _ in range(12):

@@ -136,11 +136,12 @@ def delay_margin(sys: Any) -> float:
         curve = _curve(system, "The delay margin")
         if curve.limit >= 1:
             return 0.0
-        closed = Spectrum(feedback(system, gain(np.eye(1)), -1.0))
+        omega = curve.gain_crossings()
+        # A curve inside the unit circle encircles nothing: closing it moves no root across.
+        closed = Spectrum(feedback(system, gain(np.eye(1)), -1.0) if omega.size else system)
         if closed.chain >= 0 or closed.count_unstable(with_axis=False):
             warn("The closed loop is unstable without any extra delay; its delay margin is 0.")
             return 0.0
-        omega = curve.gain_crossings()
         lags = np.remainder(np.angle(-curve.at(omega)) + 1e-12, 2 * np.pi) - 1e-12
         return float(np.min(np.maximum(lags, 0) / omega, initial=np.inf))
 

@@ -117,5 +117,6 @@ def _scale(block: Realization, points: Array) -> Array:
 
 
 def _slow_rate(block: Realization) -> float:
-    rates = block.A.magnitude().sum(axis=1) / np.maximum(abs(block.E).sum(axis=1), 1e-300)
-    return float(min(rates.min(), 1 / max(block.A.delays, default=1e-300)))
+    pull, mass = block.A.magnitude().sum(axis=1), abs(block.E).sum(axis=1)
+    rates = pull[mass > 0] / mass[mass > 0]
+    return float(rates.min(initial=1 / max(block.A.delays, default=1e-300)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._checks import real_number
+from .._checks import real_number, warn
 from .._linalg.matrices import Array
 from .._linalg.resources import Solver
 from .contour import TooManyRootsError
@@ -30,7 +30,8 @@ def characteristic_roots(
         The system. Modes that its inputs or outputs do not see count too.
     min_real : float, optional
         The line. By default it lies up to 2/(longest delay) left of the rightmost root, and
-        right of any chain. If there are finitely many roots, all are returned.
+        right of any chain. If there are finitely many roots, all are returned; if a chain is
+        rightmost, some of the slowest, with a warning.
     solver : callable, optional
         Factorises a sparse matrix, as `scipy.sparse.linalg.splu` does.
     progress : bool, optional
@@ -55,7 +56,15 @@ def characteristic_roots(
     """
     with working_on(sys, solver, progress=progress) as system:
         if min_real is None:
-            return Spectrum(system).default_roots()
+            spectrum = Spectrum(system)
+            roots, complete = spectrum.default_roots()
+            if not complete:
+                warn(
+                    "The rightmost roots form an infinite chain, whose real parts approach "
+                    f"{spectrum.chain:.6g}. Only some of the slowest roots are returned; use "
+                    "spectral_abscissa or is_stable to judge stability."
+                )
+            return roots
         left = real_number(min_real, "min_real")
         try:
             return Spectrum(system).roots(left)

@@ -51,11 +51,16 @@ class Spectrum:
         """Return every root with real part >= `left`, rightmost first."""
         return _ordered([self._eigenvalues, *(block.roots(left) for block in self._blocks)], left)
 
-    def default_roots(self) -> Array:
-        """Return every root right of a line that shows the dominant ones."""
-        if not self._blocks:
-            return self.roots(-np.inf)
-        return self.roots(rightmost_block(self._blocks).default_line())
+    def default_roots(self) -> tuple[Array, bool]:
+        """Return the dominant roots, and whether they are all of those right of some line.
+
+        They cannot be if a chain is rightmost.
+        """
+        left = rightmost_block(self._blocks).default_line() if self._blocks else -np.inf
+        if not self._blocks or left > self.chain:
+            return self.roots(left), True
+        samples = [block.sample_of_roots() for block in self._blocks]
+        return _ordered([self._eigenvalues, *samples], -np.inf), False
 
     def abscissa(self) -> float:
         """Return the supremum of the real parts."""

@@ -130,7 +130,8 @@ class OperatorADI:
             for side, (factor, source) in enumerate(zip(factors, sources, strict=True)):
                 channels = factor.shape[1]
                 earlier = (
-                    factor.reshape(n * channels, -1)[:, :start] @ functions[:, :start, start:stop]
+                    factor.reshape(n * channels, starts[-1])[:, :start]
+                    @ functions[:, :start, start:stop]
                 )
                 earlier = self._rows[side] @ earlier.reshape(len(functions) * n, channels * width)
                 rhs = source[..., start:stop] - earlier.reshape(n, channels, width)
@@ -148,8 +149,10 @@ class OperatorADI:
             terms = zip(blocks, self._matrices, strict=True)
             return sum(sp.kron(block.T, matrix, format="csc") for block, matrix in terms)
         n, width = self._system.nstates, blocks.shape[1]
-        entries = blocks.T.reshape(width**2, -1) @ self._rows[0].reshape(n, -1, n)
-        return entries.reshape(n, width, width, n).transpose(1, 0, 2, 3).reshape(width * n, -1)
+        entries = blocks.T.reshape(width**2, -1) @ self._rows[0].reshape(n, len(blocks), n)
+        return (
+            entries.reshape(n, width, width, n).transpose(1, 0, 2, 3).reshape(width * n, width * n)
+        )
 
     def _coupling(self, delay: float, L: Array) -> Array:
         """Return Z_h, which the histories of one delay contribute to the cross product."""
@@ -168,4 +171,6 @@ class OperatorADI:
 
 def _between(Y: Array, matrix: Matrix, X: Array) -> Array:
     """Return Y^T matrix X with shape (q, p, m, q)."""
-    return np.tensordot(Y.T, (matrix @ X.reshape(len(X), -1)).reshape(X.shape), 1)
+    return np.tensordot(
+        Y.T, (matrix @ X.reshape(len(X), X.shape[1] * X.shape[2])).reshape(X.shape), 1
+    )

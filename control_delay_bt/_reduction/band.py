@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._analysis.peak import Peak, Response
+from .._analysis.peak import Peak
 from .._analysis.sampling import with_ripple
 from .._linalg.matrices import EPS, Array
 from .._model.rational import Rational
 from .modal_fit import PeakFit, Sections
 from .refinement import refined
+from .unstable import StableResponse
 
 #: Most rows or columns of the Loewner matrix, unless the order asks for more.
 _MAX_SIZE = 600
@@ -25,7 +26,7 @@ class BandFit:
     ``values[r]``, the singular value over ``2 |Y|``, is a lower bound on the peak of E.
     """
 
-    def __init__(self, response: Response, order: int) -> None:
+    def __init__(self, response: StableResponse, order: int) -> None:
         self._response = response
         p, m = response.system.D.shape
         omega = with_ripple(response.omega, response.delay, 20 * _MAX_SIZE)
@@ -49,7 +50,7 @@ class BandFit:
 
         U, values, Vt = np.linalg.svd(flat(V[:, None] - W), full_matrices=False)
         self.values = values / (2 * np.linalg.norm(cauchy, 2))
-        self.noise = _NOISE * EPS * np.abs(self._values).max()
+        self.noise = _NOISE * EPS * np.abs(self._values).max() + response.noise
         self.rank = int(np.sum(self.values > self.noise))
         kept = min(self.rank, order + 2)
         U, right_vectors = (

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._analysis.peak import Response
 from .band import BandFit
 from .candidate import Candidate, UnreachableError, with_dcgain
 from .diagnostics import Checkpoint
 from .options import Options
+from .unstable import StableResponse
 
 
 class BandReducer:
@@ -18,7 +18,7 @@ class BandReducer:
     shifts = np.empty(0, dtype=complex)
     checkpoints = 0
 
-    def __init__(self, response: Response, options: Options) -> None:
+    def __init__(self, response: StableResponse, options: Options) -> None:
         self._response, self._options = response, options
         self.source = BandFit(response, max(options.orders, default=20))
 

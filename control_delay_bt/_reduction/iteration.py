@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -68,7 +69,7 @@ class Iteration:
         self._omega = np.append(response.omega, tail)
         self._target = np.concatenate([response.values, response.at(tail)]) - feedthrough
         self._sampled_peak = largest_gain(self._target).max()
-        self._floor = _MISFIT_FLOOR * largest_gain(response.values).max()
+        self._floor = _MISFIT_FLOOR * largest_gain(response.values).max() + response.noise
         #: The number of shift blocks at each checkpoint.
         self.checkpoints: list[int] = []
         self._earlier = np.empty(0)
@@ -86,6 +87,8 @@ class Iteration:
                 if self.is_futile(order) or not self.step(order):
                     return self._covers(order) and self._fixed
                 advance(self.balancing.factors.size - size)
+        if not self._response.delay:
+            self.polish(order)  # a system of finite order is soon exhausted
         return True
 
     def has_converged(self, order: int, change: float | None = None) -> bool:
@@ -152,7 +155,9 @@ class Iteration:
 
     def _advance(self, shifts: Array) -> None:
         factors = self._extended(shifts)
-        self.balancing = Balancing(factors)
+        self.balancing = Balancing(
+            replace(factors, rounding=factors.rounding + self._response.noise)
+        )
         self.checkpoints.append(len(factors.shifts))
         # C_f holds the coefficients of the orthogonal projection of G on the basis.
         fitted = (

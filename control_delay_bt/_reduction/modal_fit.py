@@ -163,7 +163,9 @@ class PeakFit:
         """Lower the `power`-norm of the error for at most `steps` steps."""
         sections = self._with_best_gains(sections, power)
         norms, damping = [self._norm(sections, power)], 1e-3
-        for _ in range(steps if norms[0] else 0):
+        for _ in range(steps):
+            if norms[-1] == 0:
+                break
             matrix, rhs = self._linearised(sections, power, linear_only=False)
             scale = np.linalg.norm(matrix, axis=0) + 1e-300
             # QR, not normal equations: a good fit on a band is very ill-conditioned.

@@ -91,7 +91,8 @@ class Problem:
         options = self.options
         tolerance = options.atol
         if options.rtol:
-            tolerance += options.rtol * self.response.peak(tolerance=1e-6).gain
+            peak = self.response.peak(tolerance=1e-6).gain
+            tolerance += max(options.rtol * peak, self.response.noise)
         try:
             return self.reducer.for_tolerance(tolerance, options.max_order - self.kept)
         except UnreachableError as error:

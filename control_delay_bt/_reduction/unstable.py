@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._analysis.contour import RootOnPathError, winding
 from .._analysis.peak import Response
-from .._linalg.matrices import Array, equilibrate
+from .._linalg.matrices import EPS, Array, equilibrate
 from .._model.algebra import add
 from .._model.dead_time import longest_delay
 from .._model.descriptor import normal_form
@@ -28,6 +28,8 @@ _CLUSTER = 1e-3
 _HIDDEN = 1e-10
 #: The modes of a cluster are told apart on its circle if each has at least this share.
 _DISTINCT = 1e-4
+#: Taking off the unstable part costs about this many roundings of its size.
+_ROUNDINGS = 30
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,9 @@ class StableResponse(Response):
     ) -> None:
         self._plant, self.unstable = normal, unstable
         super().__init__(unstable.removed_from(normal), band)
+        sizes = [np.abs(circle.values).max() for circle in unstable.circles]
+        #: What rounding leaves in the response: all of it, if the plant is purely unstable.
+        self.noise = _ROUNDINGS * EPS * max(sizes, default=0.0)
 
     def at(self, omega: Array) -> Array:
         return self.at_points(1j * omega)

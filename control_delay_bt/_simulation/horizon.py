@@ -34,7 +34,7 @@ def _time_scales(system: Realization) -> tuple[float, float]:
     delay = longest_delay(system)
     spectrum = Spectrum(system)
     try:
-        roots = spectrum.default_roots()
+        roots = spectrum.default_roots()[0]
     except (ValueError, RuntimeError):  # the simulation needs no roots, so a guess will do
         roots = np.array([-feature_range(system)[0] + 0j])
     if np.isfinite(spectrum.chain):

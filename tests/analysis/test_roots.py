@@ -196,3 +196,15 @@ def test_an_index_one_system_without_a_chain():
         {0: [[-2, 0.5], [0, -1]], 1: [[0, 0], [1, 0]]}, [1, 0], [1, 0], E=np.diag([1, 0])
     )
     assert_same_roots(cd.characteristic_roots(sys, -4), lambert_roots(-2, 0.5, 1, -4), 1e-10)
+
+
+def test_poles_when_a_chain_is_rightmost():
+    with pytest.warns(UserWarning, match="infinite chain"):
+        roots = (1 / (1 - 2 * cd.delay(1))).poles()
+    assert len(roots) > 2
+    np.testing.assert_allclose(np.exp(roots), 2)
+
+
+def test_small_gain_behind_a_delay_a_million_times_the_lag():
+    loop = 0.9 * cd.delay(1e3) / (1e-3 * s + 1)
+    assert cd.is_stable(cd.feedback(loop)) and cd.delay_margin(loop) == np.inf

@@ -141,7 +141,8 @@ def test_senseless_resources(option):
 def test_importing_loads_nothing_optional():
     code = (
         "import os, sys, control; before = dict(os.environ), set(sys.modules); "
-        "import control_delay_bt; optional = {'slycot', 'h5py', 'pypardiso', 'dask', 'pymor', 'tqdm'}; "
+        "import control_delay_bt; "
+        "optional = {'slycot', 'h5py', 'pypardiso', 'dask', 'pymor', 'tqdm'}; "
         "print(sorted(optional & (set(sys.modules) - before[1])), dict(os.environ) == before[0])"
     )
     result = subprocess.run(

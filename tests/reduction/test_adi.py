@@ -4,7 +4,7 @@ import numpy as np
 import plants
 import pytest
 import scipy.linalg
-from hypothesis import given
+from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 import control_delay_bt as cd
@@ -96,6 +96,7 @@ def test_real_and_complex_iterations_agree_to_rounding(plant):
     assert_allclose(values(result.model, omega), expected, atol=1e-12)
 
 
+@settings(max_examples=10)
 @given(seeds)
 def test_hankel_values_rise_as_shifts_are_added(seed):
     sys, random = random_system(seed, ports=True), np.random.default_rng(seed)

@@ -277,3 +277,9 @@ def test_a_tolerance_out_of_reach(options):
 def test_senseless_options(options, message):
     with pytest.raises(ValueError, match=message):
         cd.balred_delay(plants.lag(), **options)
+
+
+def test_an_order_that_cannot_help_ends_early():
+    with pytest.warns(UserWarning, match="too long for the bandwidth"):
+        result = cd.reduce_delay(cd.delay(1e6) / (s + 1), 10)
+    assert result.lower_bound > 0.98 and result.model.poles().real.max() < 0

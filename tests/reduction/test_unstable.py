@@ -131,3 +131,10 @@ def test_an_unstable_pole_beside_the_mirror_of_a_stable_one():
     sys = cd.delay(1) / (s - 0.016) / (s + 0.019) / (s + 0.2) / (s + 1)
     result = cd.reduce_delay(sys, 11)
     assert result.model.nstates == 11 and result.error < 2.5 * result.lower_bound
+
+
+@pytest.mark.parametrize("options", [{}, {"omega_limits": (0, 5)}, {"method": "minimax"}])
+@pytest.mark.parametrize(("plain", "order"), [(1 / s, 1), (1 + 1 / (s - 2) / s, 2), (2 + 0 * s, 0)])
+def test_nothing_stable_to_reduce(plain, order, options):
+    model = cd.balred_delay(plain, **options)
+    assert model.nstates == order and gap(plain, model, OMEGA[::100]).max() < 1e-12
