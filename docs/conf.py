@@ -1,11 +1,14 @@
 """Sphinx settings. Every Python block in the manual is run, and its figures are shown."""
 
+import logging
 import sys
 from pathlib import Path
 
 import control_delay_bt
 
 sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parents[1] / "examples")]
+
+logging.getLogger("control_delay_bt").setLevel(logging.WARNING)
 
 project = "control_delay_bt"
 release = control_delay_bt.__version__

@@ -130,7 +130,12 @@ class BlockRoots:
             left = max(left, chain + gap)
             try:
                 counted = census_near(self.system, left, 1 if at_chain else -1)
-            except TooManyRootsError:
+            except TooManyRootsError as error:
+                if self.system.is_large:  # each further try would take as long
+                    raise RuntimeError(
+                        f"The rightmost roots of this large system cannot be singled out. {error} "
+                        "is_stable may still decide; or use a coarser model."
+                    ) from error
                 if at_chain:
                     gap *= 4
                     continue

@@ -21,9 +21,12 @@ from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import LARGE_STATES, Realization
 from .contour import TooManyRootsError
 from .infinity import algebraic_gain, state_ranges
+from .torus import Torus
 
 #: exp(-Re s * delay) must stay far from overflow.
 _MAX_EXPONENT = 300
+#: A box with this many radians of ripple is worth a dearer, tighter bound, up to this size.
+_LOOSE, _MAX_RADIUS_STATES = 1e3, 20
 
 
 @dataclass(frozen=True)
@@ -92,8 +95,27 @@ def root_box(normal: Realization, left: float) -> Box:
     else:
         right = top = norm_bound(A0) + spread
     right, top = right * mass.inverse_norm, top * mass.inverse_norm
+    if top * longest > _LOOSE and normal.nstates <= _MAX_RADIUS_STATES and not normal.sparse:
+        radius = 2 * _root_radius(normal, left)
+        right, top = min(right, radius), min(top, radius)
     room = 0.25 * (top or right or abs(left) or norm_bound(A0) or 1 / (longest or 1.0))
     return Box(left, max(right, left) + room, top + room)
+
+
+def _root_radius(normal: Realization, left: float) -> float:
+    """Return the largest modulus that a root right of `left` can have, in any basis.
+
+    A root is an eigenvalue of the state matrix at its own exp(-s h), and the spectral radius of
+    that matrix peaks on the line Re s = `left`.
+    """
+    x, v = state_ranges(normal)
+
+    def radius(factors: dict[float, Array]) -> Array:
+        A = normal.A.with_factors(factors)
+        through = A[:, x, v] @ np.linalg.solve(A[:, v, v], A[:, v, x])
+        return np.abs(np.linalg.eigvals(A[:, x, x] - through)).max(axis=1, initial=0.0)
+
+    return Torus.of(normal.A.delays).maximum(radius, left, polish=False)
 
 
 def _is_small(matrix: Matrix) -> bool:

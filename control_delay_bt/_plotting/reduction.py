@@ -41,6 +41,9 @@ def draw_reduction(
     values.set(title="Hankel singular values", xlabel="Index")
     values.xaxis.get_major_locator().set_params(integer=True)
     responses.set(title="Largest singular value", xlabel="Frequency")
+    low, high = responses.get_ylim()
+    if high < 10 * low:  # an all-pass would be drawn with its rounding magnified
+        responses.set_ylim(low / 3, high * 3)
     errors.set(title="Error", xlabel="Frequency", ylim=(0, 1.3 * error or 1.0))
     for panel in axes[0]:
         panel.grid(alpha=0.3)

@@ -7,9 +7,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._analysis.entry import working_on
 from .._linalg.matrices import Array
-from .._model.system import DelayStateSpace, as_system
+from .._linalg.resources import Solver, using
+from .._linalg.threads import single_thread
+from .._model.system import DelayStateSpace, as_system, realization_of
 from . import responses
 from .arguments import parse_inputs, parse_past, parse_times, with_aliases
 
@@ -27,6 +28,9 @@ def step_response(
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
+    *,
+    solver: Solver | None = None,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> Any:
     """Simulate a unit step on each input, with exact delays, to about 1e-8.
@@ -48,6 +52,10 @@ def step_response(
         The number of points of a default grid.
     transpose, return_states, squeeze : bool, optional
         As in python-control. A result of more than 2e7 states holds them only if asked to.
+    solver : callable, optional
+        Factorises a sparse matrix, as `scipy.sparse.linalg.splu` does.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only for long work in a terminal or notebook.
     **kwargs
         python-control's short names, such as `T` and `X0`.
 
@@ -75,6 +83,9 @@ def impulse_response(
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
+    *,
+    solver: Solver | None = None,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> Any:
     """Simulate a unit impulse on each input, with exact delays, to about 1e-8.
@@ -82,6 +93,8 @@ def impulse_response(
     Parameters
     ----------
     sysdata, timepts, input_indices, output_indices, timepts_num, transpose, return_states, squeeze
+        As for `step_response`.
+    solver, progress
         As for `step_response`.
     **kwargs
         python-control's short names, such as `T`.
@@ -115,6 +128,9 @@ def forced_response(
     interpolate: bool = False,
     return_states: bool | None = None,
     squeeze: bool | None = None,
+    *,
+    solver: Solver | None = None,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> Any:
     """Simulate a sampled input, with exact delays, to about 1e-8.
@@ -131,6 +147,8 @@ def forced_response(
         As for `step_response`.
     params, interpolate
         As in python-control, where continuous linear systems ignore them too.
+    solver, progress
+        As for `step_response`.
     **kwargs
         python-control's short names, such as `T`, `U` and `X0`.
 
@@ -158,6 +176,9 @@ def initial_response(
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
+    *,
+    solver: Solver | None = None,
+    progress: bool | None = None,
     **kwargs: Any,
 ) -> Any:
     """Simulate the free motion from a history, with exact delays, to about 1e-8.
@@ -173,6 +194,8 @@ def initial_response(
         As for `step_response`.
     params
         As in python-control, where linear systems ignore it too.
+    solver, progress
+        As for `step_response`.
     **kwargs
         python-control's short names, such as `T` and `X0`.
 
@@ -195,6 +218,7 @@ def _respond(kind: str, given: dict[str, Any]) -> Any:
     """Run the public function of this `kind` on its arguments."""
     arguments = dict(given)
     sysdata, aliases = arguments.pop("sysdata"), arguments.pop("kwargs")
+    solver, progress = arguments.pop("solver"), arguments.pop("progress")
     arguments = with_aliases(arguments, aliases)
     systems = list(sysdata) if isinstance(sysdata, list | tuple) else [sysdata]
     plain = all(
@@ -205,8 +229,9 @@ def _respond(kind: str, given: dict[str, Any]) -> Any:
         return getattr(ct, f"{kind}_response")(sysdata, **arguments)
     if kind == "forced" and np.size(arguments["timepts"]) < 2:
         raise ValueError("timepts must list the times of the input samples.")
-    times = parse_times(arguments["timepts"], arguments.get("timepts_num"), systems)
-    results = [_one(kind, as_system(sys), times, arguments) for sys in systems]
+    with using(solver, progress=progress), single_thread():
+        times = parse_times(arguments["timepts"], arguments.get("timepts_num"), systems)
+        results = [_one(kind, as_system(sys), times, arguments) for sys in systems]
     return ct.TimeResponseList(results) if isinstance(sysdata, list | tuple) else results[0]
 
 
@@ -222,23 +247,23 @@ def _one(kind: str, whole: DelayStateSpace, times: Array, arguments: dict[str, A
         times - times[0],
     )
     details: dict[str, Any] = {"issiso": sys.issiso(), "input_labels": sys.input_labels}
-    with working_on(sys) as system:
-        if kind in ("step", "impulse"):
-            if kind == "step":
-                outputs, states = responses.step(system, elapsed, past, with_states)
-            else:
-                outputs, states = responses.impulse(system, elapsed, with_states)
-            inputs = np.multiply.outer(np.eye(traces), np.full(len(times), float(kind == "step")))
-            details |= {"trace_labels": [f"From {label}" for label in sys.input_labels]}
-            details |= {"trace_types": [kind] * traces, "plot_inputs": False}
+    system = realization_of(sys)
+    if kind in ("step", "impulse"):
+        if kind == "step":
+            outputs, states = responses.step(system, elapsed, past, with_states)
         else:
-            inputs = parse_inputs(
-                arguments.get("inputs"), sys.ninputs, len(times), arguments["transpose"]
-            )
-            outputs, states = (
-                x[:, 0] for x in responses.forced(system, elapsed, inputs, past, with_states)
-            )
-            details |= {"trace_types": [kind]}
+            outputs, states = responses.impulse(system, elapsed, with_states)
+        inputs = np.multiply.outer(np.eye(traces), np.full(len(times), float(kind == "step")))
+        details |= {"trace_labels": [f"From {label}" for label in sys.input_labels]}
+        details |= {"trace_types": [kind] * traces, "plot_inputs": False}
+    else:
+        inputs = parse_inputs(
+            arguments.get("inputs"), sys.ninputs, len(times), arguments["transpose"]
+        )
+        outputs, states = (
+            x[:, 0] for x in responses.forced(system, elapsed, inputs, past, with_states)
+        )
+        details |= {"trace_types": [kind]}
     if kind == "initial":
         details |= {
             "issiso": sys.issiso() or np.isscalar(arguments["output_indices"]),

@@ -57,7 +57,7 @@ def forced(
     bends = np.abs(np.diff(slopes)) > 4 * EPS * np.abs(slopes[:, 1:])
     corners = np.concatenate([[True], bends.any(axis=0), [True]])[: len(times)]
     even = np.linspace(0, times[-1], len(times))
-    if corners.sum() > 20 and np.abs(times - even).max() <= 1e-10 * even[1]:
+    if corners.sum() > 20 and np.abs(times - even).max() <= 1e-9 * even[1] + 8 * EPS * even[-1]:
         results = _by_convolution(form, times, inputs, with_states)
         if past is not None:
             free = forced(system, times, np.zeros(inputs.shape), past, with_states)

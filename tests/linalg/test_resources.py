@@ -26,6 +26,7 @@ OMEGA = np.geomspace(0.1, 100, 24)
         lambda g, **k: cd.hsvd(g, 3, **k),
         lambda g, **k: cd.norm(g, "inf", **k),
         lambda g, **k: cd.spectral_abscissa(g, **k),
+        lambda g, **k: cd.step_response(g, [0, 0.01], **k).outputs,
         lambda g, **k: g.frequency_response(OMEGA, **k).frdata,
     ],
 )
