@@ -24,10 +24,15 @@ _EIGHT_DIGITS = 1e-9
 
 
 class Compression:
-    """Grows a projection of a large normal form to whatever accuracy is asked next."""
+    """Grows a projection of a large normal form to whatever accuracy is asked next.
 
-    def __init__(self, normal: Realization, preconditioners: Preconditioners) -> None:
-        self._system = normal
+    Only frequencies up to `top` count.
+    """
+
+    def __init__(
+        self, normal: Realization, preconditioners: Preconditioners, top: float = np.inf
+    ) -> None:
+        self._system, self._top = normal, top
         self._projection = None
         #: The estimated peak misfit of the last model.
         self.misfit = np.inf
@@ -36,8 +41,15 @@ class Compression:
         self._projection = Projection(normal, preconditioners)
         self._projection.improve(1j * preconditioners.slow)
         slow, fast = preconditioners.slow, preconditioners.fast
-        self._omega = log_grid(slow / 30, 30 * max(fast, slow), 4)
+        top = min(top, 30 * max(fast, slow))
+        self._omega = log_grid(min(slow, top) / 30, top, 4)
         self._norms = normal.B.norm_bound(), normal.C.norm_bound(), norm_bound(normal.E)
+
+    def interpolate(self, points: Array) -> None:
+        """Make the projection exact at these points, at one factorisation each."""
+        if self._projection is not None:
+            for point in points:
+                self._projection.improve(complex(point), exactly=True)
 
     def model(self, rtol: float, atol: float = np.inf) -> Realization | None:
         """Return a normal form within both tolerances of G, or None if it needs too many states.
@@ -116,8 +128,8 @@ class Compression:
             grid = with_ripple(base_grid(small), longest_delay(small), 200)[1:]
         except (TooManyRootsError, ImproperSystemError):
             return False
-        grid = grid[grid > self._omega[0]]
-        self._omega = np.append(self._omega[0], grid[:: 2 + len(grid) // _MAX_POINTS])
+        grid = np.unique(np.minimum(grid[grid > self._omega[0]], self._top))[::-1]
+        self._omega = np.append(self._omega[0], grid[:: 2 + len(grid) // _MAX_POINTS][::-1])
         return True
 
 

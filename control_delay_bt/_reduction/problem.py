@@ -30,6 +30,8 @@ logger = logging.getLogger(__name__)
 _PROJECTION_SHARE = 8e-4
 #: The first projection, before the error is known, is good to this share of the peak gain.
 _FIRST_PROJECTION = 1e-3
+#: The relative distance from an unstable root at which a projection interpolates.
+_BESIDE = 1e-6
 
 
 class Problem:
@@ -151,6 +153,11 @@ def _solve(system: Realization, options: Options, stable_only: bool) -> Solution
             f"omega_limits=(0, {10 / max(normal.delays):.3g}))."
         )
     roots = np.empty(0, dtype=complex) if stability.stable else spectrum.roots(0.0)
+    if not (stability.stable or roots.size):
+        raise RuntimeError(
+            "A root of sys lies within rounding of the imaginary axis, and it cannot be told on "
+            "which side. Give a better-conditioned realization."
+        )
     if stable_only and not stability.stable:
         raise ValueError(
             f"sys is not stable: it has the root {roots[0]:.6g}, and Hankel singular values exist "
@@ -184,7 +191,14 @@ def _by_projection(
     system: Realization, spectrum: Spectrum, roots: Array, options: Options, verdict: str
 ) -> Solution | None:
     """Reduce a projection that is far more accurate than the model; None if there is none."""
-    compression = Compression(spectrum.normal, spectrum.preconditioners)
+    compression = Compression(
+        spectrum.normal, spectrum.preconditioners, (options.band or (0, np.inf))[1]
+    )
+    # Right beside each unstable root, so that the projection has it exactly.
+    poles = np.unique(roots[roots.imag >= 0])
+    compression.interpolate(poles + _BESIDE * (np.abs(poles) + spectrum.preconditioners.slow))
+    if options.method == "matchdc" and 0 not in poles:
+        compression.interpolate(np.zeros(1))
     rtol = min(_FIRST_PROJECTION, _PROJECTION_SHARE * (options.rtol or np.inf))
     atol = _PROJECTION_SHARE * options.atol if options.atol and not options.rtol else np.inf
     while (small := compression.model(rtol, atol)) is not None:
@@ -197,24 +211,15 @@ def _by_projection(
         problem = Problem(system, small, own, options, verdict)
         candidates = problem.candidates(options.orders)
         peak = min((candidate.peak for candidate in candidates), key=lambda peak: peak.gain)
-        needed = _PROJECTION_SHARE * max(
-            peak.gain, problem.reducer.source.noise / _PROJECTION_SHARE
-        )
+        needed = max(_PROJECTION_SHARE * peak.gain, problem.reducer.source.noise)
         problem.slack = compression.misfit
+        omega = peak.frequency if np.isfinite(peak.frequency) else rate_range(small)[0]
         if compression.misfit > needed and needed < atol:
             atol = 0.95 * needed
-        elif _confirmed(compression, small, options, peak.frequency, needed):
+        elif compression.confirms(small, omega, needed):
             logger.info("reduced through a projection on %d states", small.nstates)
             return Solution(problem, candidates)
     return None
-
-
-def _confirmed(
-    compression: Compression, small: Realization, options: Options, omega: float, atol: float
-) -> bool:
-    if options.method == "matchdc" and not compression.confirms(small, 0.0, 0.0):
-        return False
-    return compression.confirms(small, omega if np.isfinite(omega) else rate_range(small)[0], atol)
 
 
 def _matching_roots(small: Realization, roots: Array) -> Array | None:

@@ -45,7 +45,7 @@ def impulse(system: Realization, times: Array, with_states: bool) -> tuple[Array
     outputs, states = simulate(
         form, Drive(np.zeros(1), np.zeros((1, m, m)), impulses), times, with_states
     )
-    return outputs * _has_arrived(system, times) + 0.0, states
+    return outputs * _has_arrived(system, times, impulse=True) + 0.0, states
 
 
 def forced(
@@ -93,13 +93,17 @@ def _by_convolution(
     return results[0], results[1]
 
 
-def _has_arrived(system: Realization, times: Array, starts: Array | float = 0.0) -> Array:
-    """Tell, as (outputs, inputs, times), where the dead time has passed."""
-    entries = np.ndindex(system.D.shape)
-    dead_times = np.reshape(
-        [split_dead_time(select(system, [i], [j]))[0] for i, j in entries], system.D.shape
-    )
-    return times * (1 + 4 * SAME_TIME) >= (dead_times + starts)[..., None]
+def _has_arrived(
+    system: Realization, times: Array, starts: Array | float = 0.0, impulse: bool = False
+) -> Array:
+    """Tell, as (outputs, inputs, times), where an input that `starts` can show in the output."""
+    entries = (select(system, [i], [j]) for i, j in np.ndindex(system.D.shape))
+    dead_times = np.reshape([split_dead_time(entry)[0] for entry in entries], system.D.shape)
+    # The instant of arrival counts only where the output can jump.
+    jumps = (system.D.magnitude() > 0) | impulse | (semi_explicit(system).nalgebraic > 0)
+    slack = np.where(jumps, 4 * SAME_TIME, -4 * SAME_TIME)[..., None]
+    arrival = (dead_times + starts)[..., None]
+    return (times * (1 + slack) > arrival) | (jumps[..., None] & (times == arrival))
 
 
 def _transformed(form: SemiExplicit, past: Past, traces: int) -> Past:

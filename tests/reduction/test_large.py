@@ -113,7 +113,7 @@ def test_unstable_and_integrating_plants(make):
     sys = make()
     result = cd.reduce_delay(sys, 10)
     poles = result.model.poles()
-    assert_same_roots(poles[poles.real > -1e-9], cd.characteristic_roots(sys, 0), 1e-6)
+    assert_same_roots(poles[poles.real > -1e-9], cd.characteristic_roots(sys, 0), 1e-9)
     check(sys, result, np.linspace(0.05, 30, 40))
 
 

@@ -53,7 +53,7 @@ def test_a_short_pulse_keeps_echoing():
 def test_exact_zeros_before_a_dead_time():
     times = np.linspace(0, 30, 301)
     found = cd.step_response(3 * cd.delay(10) / (2 * s + 1), times).outputs
-    assert_array_equal(found[times < 10], 0)
+    assert_array_equal(found[times <= 10], 0)
     assert_allclose(found, 3 * (1 - np.exp(-np.maximum(times - 10, 0) / 2)), atol=1e-9)
     column = cd.step_response(plants.wood_berry(), times).outputs
     assert not column[1, 0, times < 7].any() and column[1, 0, times > 7].all()
