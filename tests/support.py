@@ -9,7 +9,9 @@ from scipy.optimize import brentq, minimize_scalar
 import control_delay_bt as cd
 
 s = ct.tf("s")
-seeds = st.integers(0, 2**32 - 1)
+# Built from bits, because Hypothesis mixes the constants of whatever modules are loaded into its
+# integers, and the examples would change with the order of the tests.
+seeds = st.tuples(*[st.booleans()] * 16).map(lambda bits: sum(b << k for k, b in enumerate(bits)))
 time_units = st.sampled_from([1e-6, 1e-3, 1.0, 86400.0, 1e6])
 
 

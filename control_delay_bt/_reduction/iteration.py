@@ -33,6 +33,8 @@ _MAX_HANKEL_ENTRIES = 16_000_000
 _MISFIT = ((40, 120), (0.4, 0.9))
 #: ... and the last batch must have changed no value that counts by more than this share.
 _CHANGE = 1e-3
+#: ... nor by more than this share of the gap at which the model is cut.
+_GAP_SHARE = 0.015
 #: Below this share of the gain, a misfit is rounding.
 _MISFIT_FLOOR = 1e-12
 #: Rounding this many times above that floor is more than quadrature would leave.
@@ -102,9 +104,17 @@ class Iteration:
         if not self._covers(order):
             # Values that no longer move at all need only that nothing outside be larger.
             change = _AT_REST if self._misfit.max() < self.balancing.value(order) else -np.inf
-        # The last change overstates what is left, the more so the larger the batches are.
-        change = change or _CHANGE * max(1, order / 40) ** 2
+        change = change or self._allowed_change(order)
         return bool(np.all(new - old <= change * new + self.balancing.noise))
+
+    def _allowed_change(self, order: int) -> float:
+        if 0 < order < self.balancing.rank and self.balancing.factors.size < _CHEAP:
+            # A truncation between two close values is as sensitive as their gap is small.
+            gap = 1 - self.balancing.value(order) / self.balancing.value(order - 1)
+            if gap > _AT_REST:
+                return float(np.clip(_GAP_SHARE * gap, 10 * _AT_REST, _CHANGE))
+        # The last change overstates what is left, the more so the larger the batches are.
+        return _CHANGE * max(1, order / 40) ** 2
 
     def is_futile(self, order: int) -> bool:
         """Tell whether every model of this order is proven to miss nearly all of G.

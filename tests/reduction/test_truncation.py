@@ -283,3 +283,9 @@ def test_an_order_that_cannot_help_ends_early():
     with pytest.warns(UserWarning, match="too long for the bandwidth"):
         result = cd.reduce_delay(cd.delay(1e6) / (s + 1), 10)
     assert result.lower_bound > 0.98 and result.model.poles().real.max() < 0
+
+
+def test_a_cut_between_close_hankel_values():
+    sys = random_system(12555, ports=True)
+    expected = brute_peak(sys, cd.chebyshev_reference(sys, 4), FINE)
+    assert cd.reduce_delay(sys, 4).error == pytest.approx(expected, rel=1e-2)
