@@ -12,8 +12,6 @@ from .._linalg.factorisation import log_determinant, ordering_for
 from .._linalg.matrices import EPS, Array
 from .._model.realization import Realization
 
-#: Entries of Delta held at once.
-_BATCH_ENTRIES = 50_000
 #: From this size on, sharing one LU between determinant and inverse beats NumPy's batches.
 _ONE_BY_ONE = 24
 #: A finite difference is trusted while the second difference of log det stays below this.
@@ -57,7 +55,7 @@ def sample(system: Realization, points: Array, spacing: Array | float) -> Sample
             rows = [_differenced(system, s, step) for s, step in zip(points, steps, strict=True)]
             log, slope, curvature, noise = np.array(rows, dtype=complex).reshape(-1, 4).T
             return Samples(points, log, slope, curvature, np.sqrt(abs(curvature)), noise.real)
-        size = max(1, _BATCH_ENTRIES // max(system.nstates, 1) ** 2)
+        size = system.batch_size
         starts = range(0, max(len(points), 1), size)
         return Samples.joined([_exact(system, points[i : i + size]) for i in starts])
 

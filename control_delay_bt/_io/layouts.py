@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import Array, count_nonzero, to_dense
-from .._model.delayed_matrix import DelayedMatrix
 from .._model.parsing import Terms, extent, parse_delay, parse_matrix, shaped
 from .variables import Cell, Opaque, Struct
 
@@ -94,7 +93,7 @@ def read_layout(variables: dict[str, Any], given: dict[str, Any]) -> dict[str, A
         )
         for k in "ABCD"
     }
-    return {**{k: _as_mapping(part) for k, part in sums.items()}, "E": mass[0][1] if mass else None}
+    return {**{k: part.as_mapping() for k, part in sums.items()}, "E": mass[0][1] if mass else None}
 
 
 class _Reader:
@@ -291,7 +290,3 @@ def _oriented(terms: Terms, axis: int, n: int) -> Terms:
     """Turn a vector that was saved the wrong way round. A lone 0 stands for any zero matrix."""
     turned = [(h, m.T if m.shape[1 - axis] == n and m.shape[axis] == 1 else m) for h, m in terms]
     return [(h, m) for h, m in turned if not _is_scalar_zero(m)] or turned
-
-
-def _as_mapping(part: DelayedMatrix) -> dict[float, Any]:
-    return {0.0: part.instantaneous, **part.terms}

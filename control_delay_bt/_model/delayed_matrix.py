@@ -91,6 +91,10 @@ class DelayedMatrix:
             ((h, m.T) for h, m in self.terms.items()), (self.shape[1], self.shape[0]), self.sparse
         )
 
+    def as_mapping(self) -> dict[float, Matrix]:
+        """Return the terms with the delay 0 always among them, so that the shape is kept."""
+        return {0.0: self.instantaneous, **self.terms}
+
     def magnitude(self) -> Matrix:
         """Return sum_h |M_h|, which bounds the entries of M(s) for Re s >= 0."""
         return sum((abs(matrix) for matrix in self.terms.values()), self._zero())

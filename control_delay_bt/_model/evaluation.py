@@ -13,8 +13,6 @@ from .realization import Realization
 
 #: Up to this size, one batched dense solve beats a sparse factorisation per point.
 _BATCH_STATES = 60
-#: Entries of Delta held at once: the batch stays in the processor's cache.
-_BATCH_ENTRIES = 50_000
 #: Points on the circle whose mean gives the value at a characteristic root.
 _CIRCLE_POINTS = 24
 #: A principal part this small, beside the terms that make up G, is rounding.
@@ -36,7 +34,7 @@ def evaluate(system: Realization, points: Array) -> Array:
         return np.array(sweep(_at_point, system, points)).reshape(len(points), *system.D.shape)
     result = np.empty((len(points), *system.D.shape), dtype=complex)
     batched = not system.sparse or system.nstates <= _BATCH_STATES
-    size = max(1, _BATCH_ENTRIES // system.nstates**2)
+    size = system.batch_size
     with single_thread():
         for start in range(0, len(points), size):
             batch = points[start : start + size]
@@ -56,7 +54,7 @@ def evaluate_with_slope(system: Realization, points: Array) -> tuple[Array, Arra
     if system.sparse:
         parts = sweep(_sensitivities, system, points)
     else:
-        size = max(1, _BATCH_ENTRIES // max(system.nstates, 1) ** 2)
+        size = system.batch_size
         parts = [_sensitivities(system, points[i : i + size]) for i in range(0, len(points), size)]
     values, slopes, ripple = map(np.concatenate, zip(*parts, strict=True))
     return values, slopes, ripple

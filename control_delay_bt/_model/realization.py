@@ -14,6 +14,8 @@ from .delayed_matrix import DelayedMatrix, distinct_delays
 
 #: Above this many states, algorithms that cost n^3 per frequency give way to projection.
 LARGE_STATES = 200
+#: Entries of Delta held at once: the batch stays in the processor's cache.
+_BATCH_ENTRIES = 50_000
 
 _Result = TypeVar("_Result")
 
@@ -119,6 +121,11 @@ class Realization:
     def characteristic(self, s: complex) -> Matrix:
         """Return Delta(s), dense or sparse like A, and real if `s` is."""
         return s * self.E - self.A(s)
+
+    @property
+    def batch_size(self) -> int:
+        """At how many points a dense Delta is held at once."""
+        return max(1, _BATCH_ENTRIES // max(self.nstates, 1) ** 2)
 
     def characteristic_at(self, points: Array) -> Array:
         """Return Delta at k points as a dense array of shape (k, n, n)."""

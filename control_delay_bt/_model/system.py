@@ -133,7 +133,7 @@ class DelayStateSpace(Delegates, ct.LTI):
         result: dict[str, Any] = {}
         for name in "ABCD":
             part = getattr(system, name)
-            result[name] = {h: m.copy() for h, m in {0.0: part.instantaneous, **part.terms}.items()}
+            result[name] = {h: m.copy() for h, m in part.as_mapping().items()}
         return {**result, "E": None if is_identity(system.E) else system.E.copy()}
 
     def __call__(
