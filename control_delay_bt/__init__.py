@@ -13,6 +13,7 @@ from ._plotting.bode import bode_plot
 from ._plotting.nyquist import nyquist_plot
 from ._plotting.roots import roots_plot
 from ._reduction.api import balred_delay, hsvd, reduce_delay
+from ._reduction.design_report import DelayDesign, design_on_model
 from ._reduction.report import DelayReduction
 from ._reference.chebyshev import chebyshev_model, chebyshev_reference
 from ._reference.pade import pade_model
@@ -21,6 +22,7 @@ from ._simulation.api import forced_response, impulse_response, initial_response
 __version__ = "0.1.0"
 
 __all__ = [
+    "DelayDesign",
     "DelayReduction",
     "DelayStateSpace",
     "append",
@@ -32,6 +34,7 @@ __all__ = [
     "delay",
     "delay_margin",
     "delayss",
+    "design_on_model",
     "exp",
     "feedback",
     "forced_response",

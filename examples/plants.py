@@ -133,3 +133,25 @@ def integrator() -> cd.DelayStateSpace:
 def unstable_lag() -> cd.DelayStateSpace:
     """An unstable lag with dead time."""
     return cd.delayss(1 / (s - 1), input_delay=0.5, name="unstable lag")
+
+
+def control_loops() -> list[tuple[cd.DelayStateSpace, ct.LTI]]:
+    """Plants with dead time, each with an ordinary controller that stabilises it."""
+
+    def lag_by(T: float) -> cd.DelayStateSpace:
+        return cd.delayss(1 / (s + 1), input_delay=T, name=f"lag, dead time {T}")
+
+    column = [gain * (1 + 1 / (T * s)) / (s + 1) for gain, T in ((0.375, 8.29), (-0.075, 23.6))]
+    return [
+        (slow_process(), 0.038 * (1 + 1 / (40.2 * s))),
+        *((lag_by(T), (s + 1) / (2 * T * s * (T * s / 4 + 1))) for T in (1, 3, 10)),
+        (cd.delayss(lag_by(10), name="the same, plain PI"), (s + 1) / (20 * s)),
+        (cd.delayss(1 / (s + 1) ** 3, input_delay=15, name="three lags"), 0.16425 + 0.02662 / s),
+        (long_delay(), 0.03 / s),
+        (wood_berry(), ct.append(*map(ct.ss, column))),
+    ]
+
+
+def slow_process() -> cd.DelayStateSpace:
+    """A lag whose dead time is over twice its time constant."""
+    return cd.delayss(5.6 / (40.2 * s + 1), input_delay=93.9, name="slow process")

@@ -101,18 +101,23 @@ def gap(first, second, omega):
     return np.linalg.norm(difference, 2, axis=(1, 2))
 
 
-def brute_peak(first, second, omega):
-    """The peak of the difference: the best sample, refined between its neighbours."""
-    gains = gap(first, second, omega)
+def highest(function, omega):
+    """The peak of a function of frequency: the best sample, refined between its neighbours."""
+    gains = function(omega)
     k = int(np.argmax(gains))
     low, high = omega[max(k - 1, 0)], omega[min(k + 1, len(omega) - 1)]
     found = minimize_scalar(
-        lambda x: -gap(first, second, low + x * (high - low))[0],
+        lambda x: -function(np.array([low + x * (high - low)]))[0],
         bounds=(0, 1),
         method="bounded",
         options={"xatol": 1e-9},
     )
     return max(gains[k], -found.fun)
+
+
+def brute_peak(first, second, omega):
+    """The peak of the difference."""
+    return highest(lambda omega: gap(first, second, omega), omega)
 
 
 def lag_hankel_values(count, a=1.0, T=1.0):

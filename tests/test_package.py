@@ -28,7 +28,7 @@ def test_nothing_else_is_public():
     assert sorted(name for name in vars(cd) if not name.startswith("_")) == sorted(cd.__all__)
 
 
-@pytest.mark.parametrize("name", sorted(set(cd.__all__) - {"DelayReduction"}))
+@pytest.mark.parametrize("name", sorted(set(cd.__all__) - {"DelayDesign", "DelayReduction"}))
 def test_docstrings_match_signatures(name):
     function = getattr(cd, name)
     text = inspect.getdoc(function)
@@ -50,4 +50,4 @@ def test_imports_point_one_way():
                 if LAYERS.index(target) < LAYERS.index(path.parent.name):
                     assert node not in tree.body
                     upward.add(path.name)
-    assert upward == {"delegates.py", "report.py", "response.py"}
+    assert upward == {"delegates.py", "design_report.py", "report.py", "response.py"}

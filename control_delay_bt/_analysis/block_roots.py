@@ -185,6 +185,11 @@ class BlockRoots:
         return nearest
 
 
+def count_right(roots: Array, with_axis: bool) -> int:
+    """Count the roots right of the imaginary axis, and on it if `with_axis`."""
+    return int(np.sum(roots.real >= 0 if with_axis else roots.real > 0))
+
+
 def rightmost_block(blocks: list[BlockRoots]) -> BlockRoots:
     """Return the block with the largest abscissa, computing as few of those as it can."""
     # In random order, only about log n blocks beat all those before them.

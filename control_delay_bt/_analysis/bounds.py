@@ -13,7 +13,6 @@ from .._linalg.matrices import (
     Array,
     Matrix,
     count_nonzero,
-    gershgorin_right,
     is_diagonal,
     norm_bound,
 )
@@ -27,6 +26,8 @@ from .torus import Torus
 _MAX_EXPONENT = 300
 #: A box with this many radians of ripple is worth a dearer, tighter bound, up to this size.
 _LOOSE, _MAX_RADIUS_STATES = 1e3, 20
+#: A row whose 1-norm is this many times its 2-norm is dense.
+_DENSE_ROW = 5.0
 
 
 @dataclass(frozen=True)
@@ -88,10 +89,9 @@ def root_box(normal: Realization, left: float) -> Box:
     A0 = A.instantaneous
     spread += sum(_norm(matrix) for matrix in A.delayed_terms.values())
     if mass.definite:
-        symmetric = (A0 + A0.T) / 2
-        ends = np.linalg.eigvalsh(symmetric) if _is_small(A0) else gershgorin_right(symmetric)
-        right = ends.max(initial=0.0) + spread
-        top = _norm(A0 - A0.T) / 2 + spread
+        right = _largest_eigenvalue((A0 + A0.T) / 2) + spread
+        top = (_norm(A0 - A0.T) if _is_small(A0) else _largest_eigenvalue(abs(A0 - A0.T))) / 2
+        top += spread
     else:
         right = top = norm_bound(A0) + spread
     right, top = right * mass.inverse_norm, top * mass.inverse_norm
@@ -120,6 +120,19 @@ def _root_radius(normal: Realization, left: float) -> float:
 
 def _is_small(matrix: Matrix) -> bool:
     return not sp.issparse(matrix) and 0 < len(matrix) <= LARGE_STATES
+
+
+def _largest_eigenvalue(symmetric: Matrix) -> float:
+    """Bound the largest eigenvalue from above, by a number that is not negative."""
+    if _is_small(symmetric):
+        return float(np.linalg.eigvalsh(symmetric).max(initial=0.0))
+    diagonal = symmetric.diagonal()
+    links = abs(sp.csr_array(symmetric - sp.diags_array(diagonal)))
+    # Gershgorin's discs may be taken in any weighted norm. These weights suit a few dense rows.
+    sums, lengths = links.sum(axis=1), np.sqrt(links.power(2).sum(axis=1))
+    weights = np.divide(sums, lengths, np.ones(len(sums)), where=sums > _DENSE_ROW * lengths)
+    ends = (diagonal + radii for radii in (sums, links @ weights / weights))
+    return float(min(end.max(initial=0.0) for end in ends))
 
 
 def _norm(matrix: Matrix) -> float:

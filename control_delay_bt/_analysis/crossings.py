@@ -17,7 +17,7 @@ from .bounds import tail_bound
 from .contour import subdivided
 from .infinity import limit_gain, limit_system, rolls_off
 from .phase import feature_range, with_zeros
-from .sampling import RIPPLE_SAFETY, RIPPLE_STEP, base_grid, log_grid, ripple_pieces
+from .sampling import RIPPLE_SAFETY, RIPPLE_STEP, base_grid, log_grid, merged, ripple_pieces
 
 #: Samples spent on the first turns of the curve, on listing later ones, and at most.
 _FIRST_POINTS, _LIST_POINTS, _MAX_POINTS = 300, 20_000, 1_000_000
@@ -140,13 +140,9 @@ class Curve:
 
     def _include(self, more: Array) -> None:
         more = np.setdiff1d(more, self.omega)
-        order = np.argsort(np.append(self.omega, more))
-        old, new = (
-            (self.omega, self.values, self._slopes, self._ripple),
-            (more, *self._evaluate(more)),
+        self.omega, self.values, self._slopes, self._ripple = merged(
+            (self.omega, self.values, self._slopes, self._ripple), (more, *self._evaluate(more))
         )
-        merged = (np.append(a, b)[order] for a, b in zip(old, new, strict=True))
-        self.omega, self.values, self._slopes, self._ripple = merged
 
     def _solve(
         self, condition: Condition, where: Array | None, exact: bool = False, rising: bool = False

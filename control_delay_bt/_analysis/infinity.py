@@ -38,6 +38,13 @@ def limit_system(normal: Realization) -> Realization:
     return limit if limit.is_large and not A.delays else limit.dense()
 
 
+def high_frequency_part(normal: Realization) -> Realization:
+    """Return the limit system, or just its gain if that is constant."""
+    if rolls_off(normal):
+        return Realization.static(DelayedMatrix.constant(constant_gain(normal)))
+    return normal.cached(limit_system)
+
+
 def chain_abscissa(normal: Realization, robust: bool = False) -> float:
     """Return the real part that the rightmost chain of roots approaches; -inf if there is none.
 

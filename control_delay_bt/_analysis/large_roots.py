@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from .._linalg.matrices import EPS, Array
 from .._model.realization import Realization
-from .block_roots import BlockRoots, Stability, rightmost_block
+from .block_roots import BlockRoots, Stability, count_right, rightmost_block
 from .blocks import modal_blocks
 from .dissipativity import is_dissipative
 from .infinity import chain_abscissa
@@ -18,10 +19,16 @@ from .root_search import Census, locate
 
 
 class LargeBlockRoots(BlockRoots):
-    """Tries a dissipation inequality, probing, shared modes, and last the argument principle."""
+    """Tries a dissipation inequality, probing, shared modes, and last the argument principle.
 
-    def __init__(self, system: Realization) -> None:
+    For stability, `as_a_loop` comes before them all; it returns None where it does not apply.
+    """
+
+    def __init__(
+        self, system: Realization, as_a_loop: Callable[[Realization], Stability | None]
+    ) -> None:
         super().__init__(system)
+        self._as_a_loop = as_a_loop
         self.preconditioners = Preconditioners(system)
         #: The leftmost line that has been probed, and the rightmost at which probing failed.
         self._probed, self._failed = (np.inf, np.empty(0, dtype=complex)), -np.inf
@@ -71,6 +78,12 @@ class LargeBlockRoots(BlockRoots):
         return np.abs(roots.real) <= 100 * EPS * self.preconditioners.fast + 1e-9 * np.abs(roots)
 
     def stability(self) -> Stability:
+        return self._stability
+
+    @cached_property
+    def _stability(self) -> Stability:
+        if verdict := self._as_a_loop(self.system):
+            return verdict
         if is_dissipative(self.system):
             return Stability(True, "a dissipation inequality")
         if self._probed_roots(0.0) is not None:
@@ -83,7 +96,7 @@ class LargeBlockRoots(BlockRoots):
         return super().stability()
 
     def count_unstable(self, with_axis: bool) -> int:
-        return count_right(self.roots(0.0), with_axis)
+        return 0 if self._stability.stable else count_right(self.roots(0.0), with_axis)
 
     def touches_axis(self) -> bool:
         return not self.stability().stable and bool(np.any(self.roots(0.0).real == 0))
@@ -112,8 +125,3 @@ class LargeBlockRoots(BlockRoots):
         left = self.abscissa - 0.5 * self._stride()
         found = self._probed_roots(left) is not None
         return left if found else self.abscissa - 1e-8 * self._stride()
-
-
-def count_right(roots: Array, with_axis: bool) -> int:
-    """Count the roots right of the imaginary axis, and on it if `with_axis`."""
-    return int(np.sum(roots.real >= 0 if with_axis else roots.real > 0))

@@ -2,23 +2,36 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import TypeVar
 
 import numpy as np
 
 from .._checks import warn
 from .._linalg.matrices import Array, largest_gain, norm_bound
+from .._model.algebra import multiply
 from .._model.dead_time import longest_delay
-from .._model.descriptor import is_neutral
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import is_neutral, normal_form
 from .._model.evaluation import evaluate, evaluate_with_slope
 from .._model.rational import Rational
 from .._model.realization import Realization
 from .bounds import Tail, tail_bound
 from .contour import subdivided
-from .infinity import limit_gain
-from .sampling import RIPPLE_SAFETY, RIPPLE_STEP, around_poles, base_grid, log_grid, ripple_pieces
+from .infinity import high_frequency_part, limit_gain
+from .sampling import (
+    RIPPLE_SAFETY,
+    RIPPLE_STEP,
+    around_poles,
+    base_grid,
+    log_grid,
+    merged,
+    ripple_pieces,
+)
+from .weights import Weights, WeightValues
 
 #: A resolved grid sees at least this share of any peak.
 _CANDIDATE = 0.6
@@ -26,6 +39,8 @@ _CANDIDATE = 0.6
 _WINDOW_PERIODS = 3
 #: Most samples spent on resolving the ripple of a small system.
 _MAX_RIPPLE_POINTS = 200_000
+
+_Self = TypeVar("_Self", bound="Response")
 
 
 @dataclass(frozen=True)
@@ -37,10 +52,14 @@ class Peak:
 
 
 class Response:
-    """G(i omega) of a normal form, on the whole axis or on a band, sampled once for many models."""
+    """G(i omega) of a normal form, on the whole axis or on a band, sampled once for many models.
+
+    `at` and `values` are those of G itself. Every gain, misfit and peak is weighted by `weights`.
+    """
 
     def __init__(self, normal: Realization, band: tuple[float, float] | None = None) -> None:
-        self.system, self.band = normal, band
+        self.system, self.band, self.weights = normal, band, Weights()
+        #: The delay that sets the period of the fastest ripple.
         self.delay = longest_delay(normal)
         omega = base_grid(normal)
         if band is not None:
@@ -51,23 +70,91 @@ class Response:
             omega = np.unique(np.clip(omega, low, high))
         self.omega = omega
         self.values = self.at(omega)
+        self._weight_values = WeightValues()
+
+    def weighted(self: _Self, weights: Weights) -> _Self:
+        """Return this unweighted response on the whole axis under `weights`."""
+        other = copy.copy(self)
+        other.weights = weights
+        for weight in weights.given:
+            other.delay += longest_delay(weight.system)
+            more = np.setdiff1d(weight.omega, other.omega)
+            other.omega, other.values = merged((other.omega, other.values), (more, self.at(more)))
+        other._weight_values = weights.at(other.omega)
+        return other
+
+    @property
+    def factors(self) -> list[Realization]:
+        """The output weight, G and the input weight, as far as they are given."""
+        output, input_ = self.weights.output, self.weights.input
+        return [*([output.system] if output else []), self.system] + (
+            [input_.system] if input_ else []
+        )
 
     def at(self, omega: Array) -> Array:
-        """Return the response, with shape (k, outputs, inputs)."""
+        """Return G, with shape (k, outputs, inputs)."""
         return evaluate(self.system, 1j * omega)
 
-    def misfit(self, model: Rational, omega: Array | None = None) -> Array:
-        """Return the gain of G - `model`, by default on the stored frequencies."""
+    def errors(self, model: Rational, omega: Array | None = None) -> Array:
+        """Return the weighted G - `model`, by default on the stored frequencies."""
         if omega is None:
-            return largest_gain(self.values - model.at(1j * self.omega))
-        return largest_gain(self.at(omega) - model.at(1j * omega))
+            return self._weight_values.applied_to(self.values - model.at(1j * self.omega))
+        return self.weights.at(omega).applied_to(self.at(omega) - model.at(1j * omega))
+
+    def misfit(self, model: Rational, omega: Array | None = None) -> Array:
+        """Return the largest singular values of `errors`."""
+        return largest_gain(self.errors(model, omega))
 
     def peak(self, model: Rational | None = None, tolerance: float = 1e-8) -> Peak:
-        """Find the peak of G - `model`, at most the share `tolerance` too low."""
+        """Find the peak of the misfit, at most the share `tolerance` too low."""
         model = model or Rational.static(np.zeros(self.system.D.shape))
         survey = Survey(self, model, tolerance)
         found = refined_maximum(partial(self.misfit, model), survey.omega, survey.gains, tolerance)
         return found if found.gain >= survey.limit else Peak(survey.limit, np.inf)
+
+    def limit(self, feedthrough: Array) -> float:
+        """Return the limit superior at infinity of the misfit of a model with this D."""
+        if not self.weights:
+            return limit_gain(self.system, feedthrough)
+        limits = [high_frequency_part(factor) for factor in self.factors]
+        own = int(self.weights.output is not None)
+        limits[own] = replace(limits[own], D=limits[own].D - DelayedMatrix.constant(feedthrough))
+        return limit_gain(normal_form(reduce(multiply, limits)))
+
+    def tail(self, model: Rational) -> Tail:
+        """Bound how fast the misfit of `model` approaches its limit."""
+        own = tail_bound(self.system)
+        gain = own.gain + norm_bound(model.B) * norm_bound(model.C)
+        tail = Tail(gain, max(own.rate, norm_bound(model.A)))
+        if not self.weights:
+            return tail
+        tails = [tail, *(tail_bound(weight.system) for weight in self.weights.given)]
+        limits = [limit_gain(self.system, model.D)]
+        limits += [limit_gain(weight.system) for weight in self.weights.given]
+        # Beyond twice the fastest rate, each factor is within gain / rate of its limit.
+        rate = max(tail.rate for tail in tails) or 1 / (self.delay or 1.0)
+        gains = np.array([tail.gain for tail in tails])
+        return Tail(float(_product_rule(limits + gains / rate, gains)), 2 * rate)
+
+    def ripple(self, model: Rational, omega: Array) -> Array:
+        """Return the amplitude, to first order, of the ripple of the delays on the misfit."""
+        # Just right of the axis, to stay clear of any root on it.
+        points = 1j * omega + 1e-6 / self.delay
+        weights = self.weights.given
+        ripples = [
+            evaluate_with_slope(system, points)[2] if system.delays else np.zeros(len(omega))
+            for system in (self.system, *(weight.system for weight in weights))
+        ]
+        if not weights:
+            return ripples[0]
+        gains = [largest_gain(weight.at(omega)) for weight in weights]
+        error = largest_gain(self.at(omega) - model.at(1j * omega)) + ripples[0]
+        return _product_rule(np.array([error, *gains]), np.array(ripples))
+
+
+def _product_rule(sizes: Array, changes: Array) -> Array:
+    """Bound the change of a product whose factors have these sizes and changes."""
+    return np.sum([d * np.delete(sizes, k, 0).prod(axis=0) for k, d in enumerate(changes)], axis=0)
 
 
 class Survey:
@@ -96,16 +183,13 @@ class Survey:
 
     def _include(self, more: Array) -> None:
         more = np.setdiff1d(np.clip(more, *(self._response.band or (0, np.inf))), self.omega)
-        order = np.argsort(np.append(self.omega, more))
-        self.omega = np.append(self.omega, more)[order]
-        self.gains = np.append(self.gains, self._response.misfit(self._model, more))[order]
+        gains = self._response.misfit(self._model, more)
+        self.omega, self.gains = merged((self.omega, self.gains), (more, gains))
 
     def _cover_tail(self) -> None:
         """Extend the frequencies to where a norm bound rules out a higher peak."""
-        system, model = self._response.system, self._model
-        self.limit, own = limit_gain(system, model.D), tail_bound(system)
-        gain = own.gain + norm_bound(model.B) * norm_bound(model.C)
-        self._tail = Tail(gain, max(own.rate, norm_bound(model.A)))
+        self.limit = self._response.limit(self._model.D)
+        self._tail = self._response.tail(self._model)
         # A misfit that is all rounding must not send the search to infinity.
         top = min(
             self._tail.frequency_for(self._level - self.limit or np.inf), 1e10 * self.omega[-1]
@@ -115,13 +199,14 @@ class Survey:
 
     def _resolve_ripple(self) -> None:
         """Cut up the gaps in which ripple could top the best gain so far, the likeliest first."""
-        system, omega = self._response.system, self.omega
+        factors, omega = self._response.factors, self.omega
         pieces = ripple_pieces(omega, self._response.delay)
         waiting = pieces > 1
         if not waiting.any():
             return
         reach = self._reach(waiting)
-        budget = min(_MAX_RIPPLE_POINTS, 2e9 / (system.nstates + 10) ** 3) + 2000
+        nstates = max(system.nstates for system in factors if system.delays)
+        budget = min(_MAX_RIPPLE_POINTS, 2e9 / (nstates + 10) ** 3) + 2000
         for share in (0.002, 0.02, 0.2, 1.0):
             waiting &= reach > self._level
             gaps = np.flatnonzero(waiting & (pieces <= share * budget))
@@ -135,7 +220,7 @@ class Survey:
             return
         before = self._level
         self._follow_envelope(omega[:-1][waiting], omega[1:][waiting])
-        fast = [h for h in system.delays if h * omega[:-1][waiting][0] > 100]
+        fast = {h for system in factors for h in system.delays if h * omega[:-1][waiting][0] > 100}
         if len(fast) > 1 and self._level > 1.001 * before:
             warn(
                 "The ripple of several delays spans too many periods to search them all, so the "
@@ -144,17 +229,15 @@ class Survey:
 
     def _reach(self, unresolved: Array) -> Array:
         """Bound the gain inside each gap."""
-        system, omega, gains = self._response.system, self.omega, self.gains
+        omega, gains = self.omega, self.gains
         with np.errstate(divide="ignore", invalid="ignore"):
             by_norms = self.limit + self._tail.gain / np.maximum(omega[:-1] - self._tail.rate, 0)
         by_norms[np.isnan(by_norms)] = np.inf
-        if is_neutral(system):
+        if any(map(is_neutral, self._response.factors)):
             return by_norms  # a neutral loop resonates, which no first-order estimate foresees
         ends = np.append(unresolved, False) | np.append(False, unresolved)
         lifted = gains.copy()
-        # Just right of the axis, to stay clear of any root on it.
-        points = 1j * omega[ends] + 1e-6 / self._response.delay
-        lifted[ends] += RIPPLE_SAFETY * evaluate_with_slope(system, points)[2]
+        lifted[ends] += RIPPLE_SAFETY * self._response.ripple(self._model, omega[ends])
         # The smooth part can bulge between the ends as well.
         bulge = 0.03 * np.maximum(gains[:-1] - self.limit, 0) * (lifted > gains)[:-1]
         return np.minimum(np.maximum(lifted[:-1], lifted[1:]) + bulge, by_norms)

@@ -29,6 +29,12 @@ def log_grid(low: float, high: float, per_decade: int = _PER_DECADE) -> Array:
     return np.geomspace(low, high, 2 + int(per_decade * np.log10(high / low)))
 
 
+def merged(old: tuple[Array, ...], new: tuple[Array, ...]) -> list[Array]:
+    """Merge two sets of samples, each given as its frequencies and then its values there."""
+    order = np.argsort(np.append(old[0], new[0]))
+    return [np.concatenate(parts)[order] for parts in zip(old, new, strict=True)]
+
+
 def around_poles(poles: Array) -> Array:
     """Return frequencies whose spacing near each resonance is half their distance to its pole."""
     resonant = poles[poles.imag > 2 * np.abs(poles.real)]

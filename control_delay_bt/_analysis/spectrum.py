@@ -1,38 +1,27 @@
-"""Roots, abscissa and stability of a whole system, each block by the method for its size."""
+"""The spectrum of a system of any size: each block gets the method that suits it."""
 
 from __future__ import annotations
 
-import logging
 from functools import cached_property
 
 import numpy as np
 
-from .._checks import warn
-from .._linalg.matrices import Array
-from .._model.descriptor import normal_form
+from .._model.descriptor import ImproperSystemError
 from .._model.realization import Realization
-from .block_roots import BlockRoots, Stability, rightmost_block
-from .blocks import blocks_of
+from .block_roots import BlockRoots, Stability
+from .block_spectrum import BlockSpectrum
 from .contour import TooManyRootsError
-from .infinity import chain_abscissa
-from .large_roots import LargeBlockRoots, count_right
+from .large_loops import loop_stability, split_loop
+from .large_roots import LargeBlockRoots
+from .projected import Form
 from .projection import Preconditioners
-from .root_search import MAX_ROOTS
-
-logger = logging.getLogger(__name__)
 
 
-class Spectrum:
+class Spectrum(BlockSpectrum):
     """The roots of one system, for the length of one call: it may hold large factorisations."""
 
-    def __init__(self, system: Realization) -> None:
-        self.normal = normal_form(system)
-        blocks = blocks_of(self.normal)
-        self._eigenvalues = blocks.eigenvalues
-        self._blocks = [
-            LargeBlockRoots(block) if block.is_large else BlockRoots(block)
-            for block in blocks.searched
-        ]
+    def _roots_of(self, block: Realization) -> BlockRoots:
+        return LargeBlockRoots(block, _as_a_loop) if block.is_large else BlockRoots(block)
 
     @cached_property
     def preconditioners(self) -> Preconditioners:
@@ -42,73 +31,16 @@ class Spectrum:
                 return block.preconditioners
         return Preconditioners(self.normal)
 
-    @property
-    def chain(self) -> float:
-        """The real part that the rightmost chain of roots approaches."""
-        return max((chain_abscissa(block.system) for block in self._blocks), default=-np.inf)
 
-    def roots(self, left: float) -> Array:
-        """Return every root with real part >= `left`, rightmost first."""
-        return _ordered([self._eigenvalues, *(block.roots(left) for block in self._blocks)], left)
-
-    def default_roots(self) -> tuple[Array, bool]:
-        """Return the dominant roots, and whether they are all of those right of some line.
-
-        They cannot be if a chain is rightmost.
-        """
-        left = rightmost_block(self._blocks).default_line() if self._blocks else -np.inf
-        if not self._blocks or left > self.chain:
-            return self.roots(left), True
-        samples = [block.sample_of_roots() for block in self._blocks]
-        return _ordered([self._eigenvalues, *samples], -np.inf), False
-
-    def abscissa(self) -> float:
-        """Return the supremum of the real parts."""
-        ends = [rightmost_block(self._blocks).abscissa] if self._blocks else []
-        return float(max([self._eigenvalues.real.max(initial=-np.inf), *ends]))
-
-    def stability(self) -> Stability:
-        """Decide exponential stability, and warn if it hangs on the exact delays."""
-        verdicts = [Stability(bool(np.all(self._eigenvalues.real < 0)), "eigenvalues")]
-        verdicts = verdicts if self._eigenvalues.size or not self._blocks else []
-        for block in self._blocks:
-            if verdicts and not verdicts[-1].stable:
-                break
-            verdicts.append(block.stability())
-        stable = all(verdict.stable for verdict in verdicts)
-        if stable:
-            self.warn_if_fragile()
-        method = " and ".join(dict.fromkeys(verdict.method for verdict in verdicts))
-        logger.info("%s, by %s", "stable" if stable else "not stable", method)
-        return Stability(stable, method)
-
-    def count_unstable(self, with_axis: bool) -> int:
-        """Return the number of roots right of the imaginary axis, and on it if `with_axis`."""
-        own = count_right(self._eigenvalues, with_axis)
-        return own + sum(block.count_unstable(with_axis) for block in self._blocks)
-
-    def touches_axis(self) -> bool:
-        """Tell whether a root, or a chain of them, lies on the imaginary axis."""
-        return bool(np.any(self._eigenvalues.real == 0)) or any(
-            block.touches_axis() for block in self._blocks
-        )
-
-    def warn_if_fragile(self) -> None:
-        """Warn if the chains are stable, but only for exactly these delays."""
-        chains = (chain_abscissa(block.system, robust=True) for block in self._blocks)
-        if self.chain < 0 <= (robust := max(chains, default=-np.inf)):
-            warn(
-                "Stability would not survive a tiny change of the delays: this neutral system is "
-                f"not strongly stable, and its roots can jump to real part {robust:.4g}. Lower "
-                "the high-frequency gain of the loop, for example by filtering the controller."
-            )
-
-
-def _ordered(parts: list[Array], left: float) -> Array:
-    roots = np.concatenate(parts)
-    roots = roots[roots.real >= left - 1e-12 * abs(left)]
-    if len(roots) > MAX_ROOTS and len(parts) > 1:
-        raise TooManyRootsError(
-            f"{len(roots):,} roots lie right of {left:.6g}, above the limit of {MAX_ROOTS:,}."
-        )
-    return roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]
+def _as_a_loop(block: Realization) -> Stability | None:
+    """Decide the stability of a large plant under a small controller; None for anything else."""
+    if (parts := split_loop(block)) is None:
+        return None
+    try:
+        plant = Spectrum(parts[0])
+        if plant.chain > -np.inf:
+            return None
+        roots = np.empty(0, dtype=complex) if plant.stability().stable else plant.roots(0.0)
+        return loop_stability(Form(plant.normal, roots), plant.preconditioners, parts[1])
+    except (ImproperSystemError, TooManyRootsError, RuntimeError):
+        return None  # the parts can be harder than the whole

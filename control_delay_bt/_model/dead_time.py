@@ -42,11 +42,12 @@ def without_port_delays(system: Realization) -> Realization:
     That changes no singular value of G(i omega), and spares a search their ripple.
     """
     if system.B.delays or system.C.delays or system.D.delays:
-        system = _without_input_delays(_without_input_delays(system).T).T
+        system = without_input_delays(without_input_delays(system).T).T
     return split_dead_time(system)[1]
 
 
-def _without_input_delays(system: Realization) -> Realization:
+def without_input_delays(system: Realization) -> Realization:
+    """Return the system less the delay that all paths from an input have in B and D."""
     ports = DelayedMatrix.block([[system.B], [system.D]])
     first = np.zeros(system.ninputs)
     for delay, matrix in reversed(ports.terms.items()):

@@ -10,11 +10,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._linalg.matrices import Array, count_nonzero, perron_root
-from .realization import Realization
+from .realization import LARGE_STATES, Realization
 
 #: A sparse system is rescaled only if that shrinks |A| |B| |C| by this factor. Symmetrising a
 #: convection problem would make A look better and B and C far worse.
 _WORTHWHILE = 100.0
+#: Each sweep at least halves the logarithm of an imbalance.
+_SWEEPS = 10
 
 
 def balanced(system: Realization) -> tuple[Realization, Array]:
@@ -66,11 +68,34 @@ def _balanced_sparse(system: Realization) -> tuple[Realization, Array]:
     coupling = sp.csr_array(system.A.magnitude())
     if not count_nonzero(coupling - coupling.T):
         return system, scale
+    if np.any((factors := _balancing_outliers(coupling)) != 1):
+        system = system.transformed(sp.diags_array(1 / factors), sp.diags_array(factors))
+        scale, coupling = scale * factors, sp.csr_array(system.A.magnitude())
     with np.errstate(all="ignore"):
         factors = _symmetrising(coupling)
         other = system.transformed(sp.diags_array(1 / factors), sp.diags_array(factors))
         better = _WORTHWHILE * _size(other) < _size(system)
     return (other, scale * factors) if better else (system, scale)
+
+
+def _balancing_outliers(coupling: sp.csr_array) -> Array:
+    """Return powers of two that balance the row and column of a few states against the rest.
+
+    Those are the states of a controller around a large plant, which come in units of their own.
+    If many states are out of balance, that is the nature of the model, and it stays as it is.
+    """
+    squares = (coupling - sp.diags_array(coupling.diagonal())).power(2)
+    factors = np.ones(coupling.shape[0])
+    for _ in range(_SWEEPS):
+        rows, columns = squares @ factors**2 / factors**2, factors**-2 @ squares * factors**2
+        linked = (rows > 0) & (columns > 0)
+        octaves = np.zeros(len(factors))
+        octaves[linked] = np.log2(rows[linked] / columns[linked]) / 4
+        worst = np.abs(octaves) >= max(1.0, np.abs(octaves).max() / 2)
+        if not 0 < np.sum(worst) <= min(LARGE_STATES, len(factors) // 10):
+            break
+        factors[worst] *= np.exp2(np.trunc(octaves[worst]))
+    return factors
 
 
 def _size(system: Realization) -> float:

@@ -10,9 +10,15 @@ from .._linalg.matrices import Array
 
 
 def draw_reduction(
-    hsv: Array, order: int, omega: Array, gains: list[Array], error: float, bound: float
+    hsv: Array,
+    order: int,
+    omega: Array,
+    gains: list[Array],
+    error: float,
+    bound: float,
+    measure: str,
 ) -> ct.ControlPlot:
-    """Draw the Hankel values, the gains of plant and model, and the gain of their difference."""
+    """Draw the Hankel values, the gains of plant and model, and the error, named `measure`."""
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained", squeeze=False)
     values, responses, errors = axes[0]
     index = np.arange(1, len(hsv) + 1)
@@ -35,16 +41,17 @@ def draw_reduction(
         *responses.loglog(omega, gains[1], "--", label=f"order {order}"),
     ]
     lines[0, 2] = [
-        *errors.semilogx(omega, gains[2], label=f"error, peak {error:.3g}"),
+        *errors.semilogx(omega, gains[2], label=f"{measure}, peak {error:.3g}"),
         errors.axhline(bound, color="k", linestyle=":", label=f"lower bound {bound:.3g}"),
     ]
-    values.set(title="Hankel singular values", xlabel="Index")
+    kind = "Hankel" if measure == "error" else "Weighted Hankel"
+    values.set(title=f"{kind} singular values", xlabel="Index")
     values.xaxis.get_major_locator().set_params(integer=True)
     responses.set(title="Largest singular value", xlabel="Frequency")
     low, high = responses.get_ylim()
     if high < 10 * low:  # an all-pass would be drawn with its rounding magnified
         responses.set_ylim(low / 3, high * 3)
-    errors.set(title="Error", xlabel="Frequency", ylim=(0, 1.3 * error or 1.0))
+    errors.set(title=measure.capitalize(), xlabel="Frequency", ylim=(0, 1.3 * error or 1.0))
     for panel in axes[0]:
         panel.grid(alpha=0.3)
         panel.legend(fontsize="small")

@@ -18,10 +18,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import EPS, Array, Matrix
+from .._linalg.matrices import EPS, Array, Matrix, nonzeros_along
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
-from .basis import Flow, basis_matrices, block_starts, on_left, on_right
+from .basis import Flow, basis_matrices, block_starts, matrix_function, on_left, on_right
 
 #: The products gather about this many roundings of their largest terms.
 _ROUNDINGS = 10
@@ -48,6 +48,9 @@ class Factors:
     feedthrough: Array
     #: About what rounding can add to a singular value of `hankel`.
     rounding: float
+    #: W_out(K) and W_in(K), each (rows, columns, q, q), or None for no weight on that side.
+    output_weight: Array | None = None
+    input_weight: Array | None = None
 
     @property
     def size(self) -> int:
@@ -67,11 +70,22 @@ class Factors:
             self.outputs[..., q],
             self.feedthrough,
             self.rounding,
+            *(w if w is None else w[..., q, q] for w in (self.output_weight, self.input_weight)),
         )
+
+    @property
+    def weighted_outputs(self) -> Array:
+        """C_f of the weighted system W_out (G - D) W_in."""
+        outputs = self.outputs
+        if self.input_weight is not None:
+            outputs = np.tensordot(outputs, self.input_weight, ((1, 2), (0, 2)))
+        if self.output_weight is not None:
+            outputs = np.tensordot(outputs, self.output_weight, ((0, 2), (1, 2))).swapaxes(0, 1)
+        return outputs
 
 
 class OperatorADI:
-    """The iteration for one stable system that rolls off to the constant `feedthrough`."""
+    """The iteration for one stable system, whose gain at s = +infinity is `feedthrough`."""
 
     def __init__(self, system: Realization, feedthrough: Array) -> None:
         self._system, self._feedthrough = system, feedthrough
@@ -85,6 +99,34 @@ class OperatorADI:
 
     def extend(self, shifts: Array) -> Factors:
         """Add shifts in the right half-plane, each real or standing for a conjugate pair."""
+        system = self._system
+        K, L, flows, inputs, outputs = self._advance(shifts)
+        X, Y = self._X, self._Y
+        hankel = _between(Y, system.E, X)
+        for delay, flow in flows.items():
+            rows, columns, left, right = self._coupling(delay, L)
+            if len(left):
+                hankel[:, rows, columns] += flow.convolution(left, right).swapaxes(0, 1)
+        rounding = (
+            _ROUNDINGS
+            * EPS
+            * float(np.linalg.norm(X, axis=(1, 2)) @ np.linalg.norm(Y, axis=(1, 2)))
+        )
+        return Factors(
+            self._shifts, K, L, X, Y, hankel, inputs, outputs, self._feedthrough, rounding
+        )
+
+    def at_basis(self, shifts: Array) -> Array:
+        """Return G(K) with shape (p, m, q, q), for `shifts` that begin with the earlier ones."""
+        K, L, _, _, outputs = self._advance(shifts[len(self._shifts) :])
+        result = np.multiply.outer(self._feedthrough, np.eye(len(L)))
+        for entry in np.ndindex(outputs.shape[:2]):
+            if outputs[entry].any():
+                result[entry] += matrix_function(K, L, outputs[entry])  # C_f is L (G - D)(K)
+        return result
+
+    def _advance(self, shifts: Array) -> tuple[Array, Array, dict[float, Flow], Array, Array]:
+        """Extend X and Y, and return K, L, the flow of each delay, B_f and C_f."""
         system, done = self._system, len(self._shifts)
         self._shifts = np.append(self._shifts, shifts)
         K, L = basis_matrices(self._shifts)
@@ -98,25 +140,14 @@ class OperatorADI:
 
         functions = np.array([K, *(delayed[h] for h in system.A.terms)])
         self._solve(functions, done, driven(system.B), driven(system.C.T))
-        X, Y = self._X, self._Y
         # What G keeps at infinity through algebraic states belongs to D, not to the factors.
         through = driven(system.D - DelayedMatrix.constant(self._feedthrough))
         outputs, inputs = through, through.transpose(2, 0, 1)
         for delay, C in system.C.terms.items():
-            outputs = outputs + on_right(np.tensordot(C, X, 1), delayed[delay])
+            outputs = outputs + on_right(np.tensordot(C, self._X, 1), delayed[delay])
         for delay, B in system.B.terms.items():
-            inputs = inputs + on_left(delayed[delay], np.tensordot(Y.T, B, 1))
-        hankel = _between(Y, system.E, X)
-        for delay, flow in flows.items():
-            hankel += flow.convolution(self._coupling(delay, L))
-        rounding = (
-            _ROUNDINGS
-            * EPS
-            * float(np.linalg.norm(X, axis=(1, 2)) @ np.linalg.norm(Y, axis=(1, 2)))
-        )
-        return Factors(
-            self._shifts, K, L, X, Y, hankel, inputs, outputs, self._feedthrough, rounding
-        )
+            inputs = inputs + on_left(delayed[delay], np.tensordot(self._Y.T, B, 1))
+        return K, L, flows, inputs, outputs
 
     def _solve(self, functions: Array, done: int, *sources: Array) -> None:
         """Solve both block triangular equations for the new shifts, one factorisation each."""
@@ -154,19 +185,38 @@ class OperatorADI:
             entries.reshape(n, width, width, n).transpose(1, 0, 2, 3).reshape(width * n, width * n)
         )
 
-    def _coupling(self, delay: float, L: Array) -> Array:
-        """Return Z_h, which the histories of one delay contribute to the cross product."""
+    def _coupling(self, delay: float, L: Array) -> tuple[Array, Array, Array, Array]:
+        """Return Z_h, which the histories of one delay contribute to the cross product.
+
+        It comes as the outputs and inputs of the entries of G that the delay touches, and for
+        each entry two factors of its q x q block.
+        """
         system, X, Y = self._system, self._X, self._Y
-        Z = np.zeros((len(L), *system.D.shape, len(L)))
+        (p, m), q = system.D.shape, len(L)
+        # Pairs of factors, of shapes that broadcast to (p, m, rank, q).
+        pairs, ones = [], L[None, None, None]
         if delay in system.A.terms:
-            Z += _between(Y, system.A.terms[delay], X)
+            A = system.A.terms[delay]
+            used = np.flatnonzero(nonzeros_along(A, 1))
+            if len(used) < q:
+                image = (A @ X.reshape(len(X), m * q))[used].reshape(-1, m, q)
+                pairs.append((Y[used].swapaxes(0, 1)[:, None], image.swapaxes(0, 1)[None]))
+            else:
+                pairs.append((np.eye(q)[None, None], _between(Y, A, X).transpose(1, 2, 0, 3)))
         if delay in system.B.terms:
-            Z += np.multiply.outer(np.tensordot(Y.T, system.B.terms[delay], 1), L)
+            pairs.append(
+                (np.tensordot(system.B.terms[delay].T, Y, 1).swapaxes(0, 1)[:, :, None], ones)
+            )
         if delay in system.C.terms:
-            Z += np.multiply.outer(L, np.tensordot(system.C.terms[delay], X, 1))
+            pairs.append((ones, np.tensordot(system.C.terms[delay], X, 1)[:, :, None]))
         if delay in system.D.terms:
-            Z += np.multiply.outer(L, np.multiply.outer(system.D.terms[delay], L))
-        return Z
+            pairs.append((ones, np.multiply.outer(system.D.terms[delay], L)[:, :, None]))
+        left, right = (
+            np.concatenate([np.broadcast_to(f, (p, m, *f.shape[2:])) for f in side], axis=2)
+            for side in zip(*pairs, strict=True)
+        )
+        rows, columns = np.nonzero(np.sum(left.any(axis=3) & right.any(axis=3), axis=2))
+        return rows, columns, left[rows, columns].swapaxes(1, 2), right[rows, columns]
 
 
 def _between(Y: Array, matrix: Matrix, X: Array) -> Array:

@@ -12,7 +12,8 @@ from .._analysis.entry import working_on
 from .._checks import whole_number
 from .._linalg.matrices import Array
 from .._linalg.resources import Solver
-from .._model.system import names_of
+from .._model.realization import Realization
+from .._model.system import names_of, realization_of
 from .options import DEFAULT_MAX_ORDER, ORDER_LIMIT, Options, parse_options
 from .problem import hankel_values, solve
 from .report import DelayReduction, as_state_space
@@ -25,6 +26,8 @@ def balred_delay(
     *,
     atol: float | None = None,
     rtol: float | None = None,
+    weight: Any = None,
+    controller: Any = None,
     omega_limits: Sequence[float] | None = None,
     shifts: str | Sequence[complex] = "adaptive",
     stopping: str = "error",
@@ -47,14 +50,25 @@ def balred_delay(
         The number of states, unstable ones included.
     method : {'truncate', 'matchdc', 'minimax'}, optional
         Balanced truncation, which keeps D; singular perturbation, which keeps the DC gain; or
-        truncation refined toward the least peak error.
+        truncation refined toward the least peak error. With `weight` or `controller`, all three
+        keep D.
     atol, rtol : float, optional
         In place of an order: take the least one whose measured error is at most ``atol + rtol *
         peak``, where peak is the peak gain of the stable part. With no order and no tolerance,
-        `rtol` is 1e-2.
+        `rtol` is 1e-2, or with `controller`, `atol` is 0.05; if that is out of reach, the best
+        model found is returned with a warning.
+    weight : system, array, float or tuple of two, optional
+        A stable weight W, plain or delayed: the error is the peak of (G - G_r) W, and the
+        tolerances refer to that. A tuple ``(W_out, W_in)``, where None is the identity, weighs
+        both sides. A SISO weight acts on every channel.
+    controller : system, array or float, optional
+        A controller K that stabilises `sys` in negative feedback. The weight is then
+        K (I + G K)^-1, and the error is the loop mismatch, which has no unit: at a mismatch
+        m < 1, K stabilises the model too, and the two sensitivities differ by at most the share
+        m / (1 - m).
     omega_limits : (float, float), optional
         Fit the model, and measure its error, only on this band in rad per time unit. A system
-        that does not roll off, such as a pure delay, needs one.
+        that does not roll off, such as a pure delay, needs one, or a weight that rolls off.
     shifts : 'adaptive', 'roots' or sequence of complex, optional
         The ADI shifts: adaptive, the mirrored characteristic roots of [1]_, or exactly these,
         with positive real parts. A missing conjugate is added.
@@ -78,13 +92,14 @@ def balred_delay(
     Raises
     ------
     ValueError
-        If the tolerance cannot be met within `max_order`, or `sys` needs `omega_limits`.
+        If a given tolerance cannot be met within `max_order`, `sys` needs `omega_limits`,
+        `weight` is not stable, or `controller` does not stabilise `sys`.
 
     Warns
     -----
     UserWarning
-        If an order is above the minimal one, `sys` has hidden unstable modes, or the iteration
-        has not converged.
+        If an order is above the minimal one, `sys` has hidden unstable modes, the default
+        tolerance is out of reach, or the iteration has not converged.
 
     References
     ----------
@@ -98,9 +113,26 @@ def balred_delay(
     9
     >>> [rom.nstates for rom in cd.balred_delay(plant, [2, 4])]
     [2, 4]
+
+    A model that behaves like the plant under a given PI controller:
+
+    >>> import control as ct
+    >>> s = ct.tf("s")
+    >>> pi = (s + 1) / (6 * s * (0.75 * s + 1))
+    >>> cd.balred_delay(cd.exp(-3 * s) / (s + 1), controller=pi).nstates
+    4
     """
     options = parse_options(
-        orders, method, atol, rtol, omega_limits, shifts, stopping, max_order, "orders"
+        orders,
+        method,
+        atol,
+        rtol,
+        omega_limits,
+        shifts,
+        stopping,
+        max_order,
+        *_weighting(weight, controller),
+        "orders",
     )
     with working_on(sys, solver, executor, progress) as system:
         solution = solve(system, options)
@@ -116,6 +148,8 @@ def reduce_delay(
     *,
     atol: float | None = None,
     rtol: float | None = None,
+    weight: Any = None,
+    controller: Any = None,
     omega_limits: Sequence[float] | None = None,
     shifts: str | Sequence[complex] = "adaptive",
     stopping: str = "error",
@@ -132,7 +166,9 @@ def reduce_delay(
         The plant, dense or sparse.
     order : int, optional
         The number of states, unstable ones included.
-    method, atol, rtol, omega_limits, shifts, stopping, max_order, solver, executor, progress
+    method, atol, rtol, weight, controller, omega_limits, shifts, stopping, max_order
+        As for `balred_delay`.
+    solver, executor, progress
         As for `balred_delay`.
 
     Returns
@@ -150,7 +186,16 @@ def reduce_delay(
     if np.iterable(order) and not isinstance(order, str):
         raise TypeError("order must be one integer; use balred_delay or with_order for several.")
     options = parse_options(
-        order, method, atol, rtol, omega_limits, shifts, stopping, max_order, "order"
+        order,
+        method,
+        atol,
+        rtol,
+        omega_limits,
+        shifts,
+        stopping,
+        max_order,
+        *_weighting(weight, controller),
+        "order",
     )
     with working_on(sys, solver, executor, progress) as system:
         solution = solve(system, options)
@@ -191,3 +236,23 @@ def hsvd(
     count = whole_number(count, "count", 1, ORDER_LIMIT)
     with working_on(sys, solver, executor, progress) as system:
         return hankel_values(system, Options([count], max_order=ORDER_LIMIT))
+
+
+def _weighting(
+    weight: Any, controller: Any
+) -> tuple[tuple[Realization | None, Realization | None], Realization | None]:
+    """Return the realizations of the output and input weights, and of the controller."""
+    if not isinstance(weight, tuple):
+        sides = (None, "weight"), (weight, "weight")
+    elif len(weight) == 2:
+        sides = (weight[0], "weight[0]"), (weight[1], "weight[1]")
+    else:
+        raise ValueError(
+            f"weight is a tuple of {len(weight)}, but a tuple must be (W_out, W_in), where None "
+            "is the identity. For a weight on each channel use numpy.diag or append."
+        )
+    output, input_, feedback = (
+        None if value is None else realization_of(value, name)
+        for value, name in (*sides, (controller, "controller"))
+    )
+    return (output, input_), feedback

@@ -5,6 +5,8 @@ Orders here count the stable states only.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._checks import warn
@@ -12,12 +14,13 @@ from .._linalg.matrices import Array
 from .._model.rational import Rational
 from .balancing import Balancing
 from .basis import with_conjugates
-from .candidate import Candidate, UnreachableError, with_dcgain
+from .candidate import Candidate, UnreachableError
+from .dc_matching import matched_through_lags, matched_through_ports, with_dcgain
 from .diagnostics import NESTED_STEP, Checkpoint, Diagnostics, has_settled
 from .iteration import MAX_SHIFTS, Iteration
 from .modal_fit import Sections
 from .options import Options
-from .refinement import refined
+from .refinement import refined, with_best_gains
 from .shifts import root_shifts
 from .unstable import StableResponse
 
@@ -25,8 +28,7 @@ from .unstable import StableResponse
 _CHEAP_SHIFTS = 200
 #: The error of a truncation is about this many times its lower bound.
 _FIRST_GUESS = 2.0
-#: Beyond this order convergence takes minutes, so first that ratio is measured here. It grows
-#: with the order, and tells in seconds if the limit on the order is too low.
+#: That ratio is first measured at this order. It grows with the order, but hardly beyond 3.
 _CHEAP_ORDER = 50
 
 
@@ -63,6 +65,12 @@ class BalancedReducer:
         else:
             self.converged = self._iteration.converge(lambda _: order)
 
+    def lower_bounds(self, order: int) -> Array:
+        """Return the bounds for all orders, converged up to this one."""
+        if self._response.weights:
+            self._iteration.tighten_bound(order)
+        return self.source.bounds
+
     def hankel_values(self, count: int) -> Array:
         """Return this many prepared Hankel values, or all of a system of lower order."""
         self._iteration.polish(count)
@@ -71,12 +79,9 @@ class BalancedReducer:
     def of_order(self, order: int) -> Candidate:
         """Return the model of a prepared order, or the minimal one if that is smaller."""
         model = self._stable_model(min(order, self.source.rank))
-        while model is None and len(self.shifts) < _CHEAP_SHIFTS and self._iteration.step(order):
+        while model is None and self._may_stabilise() and self._iteration.step(order):
             model = self._stable_model(min(order, self.source.rank))
-        if model is None:
-            model = Sections.of(self.source.truncation(min(order, self.source.rank))).model
-            if self._options.method == "matchdc":
-                model = with_dcgain(model, self._response)
+        model = model or self._mirrored(min(order, self.source.rank))
         return self._finished(Candidate(model, self._response))
 
     def for_tolerance(self, tolerance: float, most: int) -> Candidate:
@@ -87,7 +92,7 @@ class BalancedReducer:
         if self._options.method != "minimax":
             return found
         best = self._finished(found)
-        while best.model.order and self.source.value(best.model.order - 1) < tolerance:
+        while best.model.order and self.source.bound(best.model.order - 1) < tolerance:
             if not (lower := self.of_order(best.model.order - 1)).meets(tolerance):
                 break
             best = lower
@@ -99,7 +104,7 @@ class BalancedReducer:
             return [dict(row) for row in self._nested_history]
         rows, previous = [], None
         for count in self._iteration.checkpoints[:checkpoints]:
-            balancing = Balancing(self.source.factors.leading(count))
+            balancing = Balancing(self.source.factors.leading(count), self.source.weights)
             rows.append(self._diagnostics.checkpoint(balancing, order, previous))
             previous = balancing
         return rows
@@ -111,38 +116,80 @@ class BalancedReducer:
     def _stable_model(self, order: int) -> Rational | None:
         if self._options.method != "matchdc":
             return self.source.stable_truncation(order)
+        if self._response.weights:
+            return self._weighted_matchdc(order, self.source.stable_truncation)
         model = self.source.stable_residualisation(order, self._response.values[0].real)
         return model and with_dcgain(model, self._response)
+
+    def _weighted_matchdc(
+        self, order: int, truncation: Callable[[int], Rational | None]
+    ) -> Rational | None:
+        """Return the best of the ways to give a truncation the DC gain and to keep its D."""
+        dcgain, model = self._response.values[0].real, truncation(order)
+        models = matched_through_ports(model, self.source.values[:order], dcgain) if model else []
+        if not models:
+            models = matched_through_lags(truncation, order, dcgain, self._response.omega)
+        return min(models, key=lambda model: self._response.misfit(model).max(), default=None)
+
+    def _may_stabilise(self) -> bool:
+        """Tell whether more shifts could help; with two weights the limit can be unstable."""
+        two_sided = len(self._response.weights.given) == 2
+        return len(self.shifts) < _CHEAP_SHIFTS and not two_sided
+
+    def _mirrored(self, order: int) -> Rational:
+        """Return a model of this order from a truncation whose unstable poles are mirrored."""
+
+        def truncation(order: int) -> Rational:
+            model = Sections.of(self.source.truncation(order)).model
+            return with_best_gains(self._response, model) if self._response.weights else model
+
+        if self._options.method != "matchdc":
+            return truncation(order)
+        if not self._response.weights:
+            return with_dcgain(truncation(order), self._response)
+        if (model := self._weighted_matchdc(order, truncation)) is None:
+            raise ValueError(
+                "With a weight or a controller, method='matchdc' keeps both D and the DC gain, "
+                f"and {order} stable states are too few for that. Ask for a higher order."
+            )
+        return model
 
     def _finished(self, candidate: Candidate) -> Candidate:
         if self._options.method != "minimax":
             return candidate
-        good_enough = max(1.002 * self.source.value(candidate.model.order), 100 * self.source.noise)
+        good_enough = max(1.002 * self.source.bound(candidate.model.order), 100 * self.source.noise)
         model, peak = refined(self._response, candidate.model, good_enough)
         return Candidate(model, self._response, peak)
 
     def _least_truncation(self, tolerance: float, most: int) -> Candidate:
-        """Try every order that the lower bound leaves open: the errors need not fall steadily."""
-        order, ratio = 0, None
+        """Try every order that the lower bound leaves open: the errors need not fall steadily.
+
+        High orders take long to converge. So from `_CHEAP_ORDER` on, the ratio of error to Hankel
+        value is measured on the way, and the search ends once it shows that `most` is too low.
+        """
+        order, ratio, measured = 0, None, _CHEAP_ORDER
 
         def first_below(level: float) -> int:
             return int(np.sum(self.source.values[: self.source.rank] > level))
 
         def needed(balancing: Balancing) -> int:
             # The values only rise as ADI goes on, so there is no need to wait for them.
-            if first_below(tolerance / (ratio or 1.0)) > most:
-                raise UnreachableError(self._rough_best(most), balancing.value(most))
-            return min(
-                max(order, first_below(tolerance / _FIRST_GUESS)),
-                most if ratio else _CHEAP_ORDER,
-                most,
-            )
+            if first_below(tolerance / (ratio or 1.0)) > most and (
+                ratio or balancing.bound(most) > tolerance
+            ):
+                raise self._out_of_reach(most)
+            guess = first_below(tolerance / _FIRST_GUESS)
+            return min(max(order, guess), most if ratio else _CHEAP_ORDER, most)
 
         while True:
             self.converged = self._iteration.converge(needed)
-            order = max(order, first_below(tolerance))
+            if not (order and self._response.weights):  # weighted bounds cost a quadrature
+                order = max(order, int(np.sum(self.source.bounds[: self.source.rank] > tolerance)))
             if ratio is None and max(order, first_below(tolerance / _FIRST_GUESS)) > _CHEAP_ORDER:
-                ratio = self._error_ratio() if most > _CHEAP_ORDER else 1.0
+                ratio = self._error_ratio(_CHEAP_ORDER) if most > _CHEAP_ORDER else 1.0
+                continue
+            if ratio and (reached := min(needed(self.source), self.source.rank)) > 1.2 * measured:
+                ratio, measured = self._error_ratio(reached), reached
                 continue
             model = self._stable_model(min(order, self.source.rank))
             if model is not None and (found := Candidate(model, self._response)).meets(tolerance):
@@ -151,24 +198,30 @@ class BalancedReducer:
                 found = self.of_order(order)
                 if found.meets(tolerance):
                     return found
-                raise UnreachableError(found, self.source.value(order))
+                exhausted = order >= self.source.rank or not self.converged
+                raise UnreachableError(found, self.source.bound(order), exhausted)
             order += 1
 
-    def _error_ratio(self) -> float:
-        """Return the least that error over bound can be expected to be at high orders."""
-        orders = range(_CHEAP_ORDER - 3, _CHEAP_ORDER + 1)
-        models = filter(None, map(self._stable_model, orders))
+    def _error_ratio(self, order: int) -> float:
+        """Return the least that error over Hankel value can be expected to be above `order`."""
+        models = filter(None, map(self._stable_model, range(order, order - 4, -1)))
         ratios = (
-            Candidate(m, self._response).peak.gain / self.source.value(m.order) for m in models
+            Candidate(m, self._response).peak.gain / self.source.value(m.order)
+            for m in models
+            if m.order < self.source.rank
         )
-        return float(np.clip(0.95 * min(ratios, default=1.0), 1.0, 3.0))
+        return float(np.clip(0.97 * min(ratios, default=1.0), 1.0, 3.0))
 
-    def _rough_best(self, most: int) -> Candidate:
-        """Return a good stable truncation from an iteration that has not converged."""
+    def _out_of_reach(self, most: int) -> UnreachableError:
+        """Give up with a good stable model from an iteration that need not have converged."""
         orders = sorted({max(1, most * k // 8) for k in (8, 6, 4, 2, 1)}, reverse=True)
-        models = [self._stable_model(min(order, self.source.rank)) for order in [*orders, 0]]
-        best = min(filter(None, models), key=lambda model: self._response.misfit(model).max())
-        return Candidate(best, self._response)
+        models = (self._stable_model(min(order, self.source.rank)) for order in [*orders, 0])
+        stable = [*filter(None, models)] or [self._mirrored(min(most, self.source.rank))]
+        best = Candidate(stable[0], self._response)
+        for other in (Candidate(model, self._response) for model in stable[1:]):
+            best = other if other.meets(best.peak.gain) else best
+        self.converged = self._iteration.has_converged(best.model.order)
+        return UnreachableError(best, self.source.bound(most))
 
     def _run_nested(self, order: int | None, tolerance: float = 0.0, most: int = 0) -> int:
         """Iterate to the paper's stopping rule, for a given or else a provisional order."""
@@ -181,7 +234,7 @@ class BalancedReducer:
                 else min(order, current.rank)
             )
             if chosen is None and current.value(most) > tolerance:
-                raise UnreachableError(self._rough_best(most), current.value(most))
+                raise self._out_of_reach(most)
             if current is not self._previous or rows[-1]["order"] != chosen:
                 same = bool(rows) and rows[-1]["order"] == chosen and current is not self._previous
                 rows.append(

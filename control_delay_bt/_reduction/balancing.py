@@ -8,10 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.linalg
 
+from .._analysis.weights import Weights
 from .._linalg.matrices import EPS, Array
 from .._model.rational import Rational
 from .adi import Factors
 from .basis import on_right
+from .weighted_bound import weighted_bounds
 
 #: Hankel values below this many roundings belong to no state.
 _NOISE = 200.0
@@ -21,25 +23,44 @@ _MIXINGS = 8
 
 
 class Balancing:
-    """The balanced realization that a pair of Gramian factors gives."""
+    """The balanced realization that a pair of Gramian factors gives.
 
-    def __init__(self, factors: Factors) -> None:
-        self.factors = factors
+    With weights it is that of Enns: the factors are X W_in(K) and Y W_out(K).
+    """
+
+    def __init__(self, factors: Factors, weights: Weights) -> None:
+        self.factors, self.weights = factors, weights
         q, p, m, _ = factors.hankel.shape
         matrix = factors.hankel.reshape(q * p, m * q)
+        before = after = None
+        if factors.output_weight is not None:
+            before = factors.output_weight.transpose(2, 1, 3, 0).reshape(q * p, -1)
+            matrix = before.T @ matrix
+        if factors.input_weight is not None:
+            after = factors.input_weight.transpose(0, 2, 1, 3).reshape(m * q, -1)
+            matrix = matrix @ after
         try:
-            self._left, self.values, right = np.linalg.svd(matrix, full_matrices=False)
+            left, self.values, right = np.linalg.svd(matrix, full_matrices=False)
         except np.linalg.LinAlgError:
-            self._left, self.values, right = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
-        self._right = right.T
+            left, self.values, right = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
+        self._left = left if before is None else before @ left
+        self._right = right.T if after is None else after @ right.T
         self._widest: Rational | None = None
         #: The level of rounding in the Hankel values.
-        self.noise = max(_NOISE * EPS * self.values[0], factors.rounding)
+        self.noise = max(_NOISE * EPS * self.values[0], factors.rounding * weights.peak)
         self.rank = int(np.sum(self.values > self.noise))
 
     def value(self, index: int) -> float:
-        """Return the Hankel value after the first `index`: a lower bound for that order."""
+        """Return the Hankel value after the first `index`. With weights it bounds nothing."""
         return float(self.values[index]) if index < len(self.values) else 0.0
+
+    @cached_property
+    def bounds(self) -> Array:
+        """For each order, a lower bound on the error of every model."""
+        return weighted_bounds(self.factors, self.weights) if self.weights else self.values
+
+    def bound(self, order: int) -> float:
+        return float(self.bounds[order]) if order < len(self.bounds) else 0.0
 
     def truncation(self, order: int) -> Rational:
         """Return the balanced truncation, as it comes."""

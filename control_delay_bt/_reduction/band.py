@@ -6,6 +6,7 @@ import numpy as np
 
 from .._analysis.peak import Peak
 from .._analysis.sampling import with_ripple
+from .._analysis.weights import WeightValues
 from .._linalg.matrices import EPS, Array
 from .._model.rational import Rational
 from .modal_fit import PeakFit, Sections
@@ -75,7 +76,7 @@ class BandFit:
         starts = [Sections.of(self.start(order)), self._spread_poles(order)]
         fits = []
         for start in starts:
-            fit = PeakFit(self._omega, self._values, start)
+            fit = PeakFit(self._omega, self._values, WeightValues(), start)
             sections = fit.minimise(start, 2, 40)
             fits.append((fit.peak(sections), sections))
             if fits[0][0] < 30 * self.value(order) + 100 * self.noise:

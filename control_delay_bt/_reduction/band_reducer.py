@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._linalg.matrices import Array
 from .band import BandFit
-from .candidate import Candidate, UnreachableError, with_dcgain
+from .candidate import Candidate, UnreachableError
+from .dc_matching import with_dcgain
 from .diagnostics import Checkpoint
 from .options import Options
 from .unstable import StableResponse
@@ -27,6 +29,9 @@ class BandReducer:
             self.source = BandFit(
                 self._response, min(2 * order, max(order, self._options.max_order))
             )
+
+    def lower_bounds(self, order: int) -> Array:
+        return self.source.values
 
     def of_order(self, order: int) -> Candidate:
         model, peak = self.source.model(min(order, self.source.rank))
@@ -51,7 +56,7 @@ class BandReducer:
             if best.meets(tolerance):
                 break
             if order >= min(most, self.source.rank):
-                raise UnreachableError(best, self.source.value(order))
+                raise UnreachableError(best, self.source.value(order), order >= self.source.rank)
             missed, step = order, 2 * step
         while best.model.order - missed > 1:
             middle = (best.model.order + missed) // 2

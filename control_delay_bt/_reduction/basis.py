@@ -7,14 +7,18 @@ The functions are the entries of ``L exp(-t K)``, and ``K + K^T = L^T L``.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.lapack import dtrsyl
 
 from .._linalg.matrices import Array, one_norm
 
 #: |t K| at which the Taylor series below are exact to rounding.
 _TAYLOR_RADIUS = 1 / 16
 _TAYLOR_TERMS = 9
+#: On such an interval, four Gauss points are exact to rounding too.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 #: Entries below this are flushed to zero: arithmetic on subnormal numbers is very slow.
 _UNDERFLOW = 1e-140
+_SYLVESTER_BLOCK = 48
 
 
 def block_starts(shifts: Array) -> Array:
@@ -37,6 +41,27 @@ def basis_matrices(shifts: Array) -> tuple[Array, Array]:
     first, modulus = starts[:-1][pair], np.abs(shifts[pair])
     K[first, first + 1], K[first + 1, first] = modulus, -modulus
     return K, L
+
+
+def matrix_function(K: Array, L: Array, row: Array) -> Array:
+    """Return the function F of K for which ``L F = row``.
+
+    F commutes with K, and K + K^T = L^T L, so it solves ``K^T F + F K = L^T row``.
+    """
+    return _sylvester(K, K, np.outer(L, row))
+
+
+def _sylvester(A: Array, B: Array, C: Array) -> Array:
+    """Solve A^T X + X B = C for quasi-triangular A and B, in halves: LAPACK alone is slow."""
+    if len(A) > len(B):
+        return _sylvester(B, A, C.T).T
+    if len(B) <= _SYLVESTER_BLOCK:
+        solution, scale, _ = dtrsyl(A, B, C, trana="T")
+        return solution / scale
+    k = len(B) // 2
+    k += bool(B[k, k - 1])  # never through the block of a pair
+    first = _sylvester(A, B[:k, :k], C[:, :k])
+    return np.hstack([first, _sylvester(A, B[k:, k:], C[:, k:] - first @ B[:k, k:])])
 
 
 def basis_values(shifts: Array, points: Array) -> Array:
@@ -77,31 +102,47 @@ class Flow:
             change = self._step @ (eye + change) / k
         self._stages = [change + eye]
         for _ in range(doublings):
-            change = change @ change + 2 * change
-            change[np.abs(change) < _UNDERFLOW] = 0
+            change = _flushed(change @ change + 2 * change)
             self._stages.append(change + eye)
 
     @property
     def exponential(self) -> Array:
         return self._stages[-1]
 
-    def convolution(self, Z: Array) -> Array:
-        """Return the integral of exp(-t K^T) Z exp(-(h - t) K) over [0, h], for all channels.
+    def convolution(self, left: Array, right: Array) -> Array:
+        """Return the integral of exp(-t K^T) `left` `right` exp(-(h - t) K) over [0, h].
 
-        K^T acts on the first axis of `Z`, and K on the last.
+        The factors are stacks, of shapes (k, q, rank) and (k, rank, q). Over the first short
+        interval the integral is a Gauss sum. Each doubling of the interval then doubles the
+        rank, so the factors are kept apart for as long as that is cheaper than their product.
         """
-        size = np.abs(Z).max()
-        if size == 0:
-            return Z
-        power = term = total = Z / size
-        for k in range(2, _TAYLOR_TERMS + 1):
-            power = on_right(power, self._step / k)
-            term = on_left(self._step / k, term) + power
-            total = total + term
-        for stage in self._stages[:-1]:
-            total = on_left(stage, total) + on_right(total, stage)
-            total[np.abs(total) < _UNDERFLOW] = 0
-        return total * (size * self._time)
+        nodes = (_NODES + 1) / 2
+        series = np.power.outer(nodes, np.arange(_TAYLOR_TERMS + 1))
+
+        def at_nodes(factor: Array, series: Array) -> Array:
+            terms = [factor]
+            for k in range(1, _TAYLOR_TERMS + 1):
+                terms.append(on_right(terms[-1], self._step / k))
+            return np.concatenate(np.tensordot(series, terms, 1), axis=1)
+
+        size = np.abs(left).max(), np.abs(right).max()
+        # Both are held as rows, on which the exponentials act from the right.
+        left = at_nodes(left.swapaxes(1, 2) / size[0], series * _WEIGHTS[:, None] / 2)
+        right = at_nodes(right / size[1], series[::-1])
+        stages = self._stages[:-1]
+        while stages and 2 * left.shape[1] <= len(self._step):
+            stage, *stages = stages
+            left = _flushed(np.concatenate([left, on_right(left, stage)], axis=1))
+            right = _flushed(np.concatenate([on_right(right, stage), right], axis=1))
+        total = _flushed(left.swapaxes(1, 2) @ right)
+        for stage in stages:
+            total = _flushed(stage.T @ total + on_right(total, stage))
+        return total * (size[0] * self._time * size[1])
+
+
+def _flushed(array: Array) -> Array:
+    array[np.abs(array) < _UNDERFLOW] = 0
+    return array
 
 
 def on_left(matrix: Array, array: Array) -> Array:

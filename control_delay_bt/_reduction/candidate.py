@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -34,14 +34,11 @@ class Candidate:
 
 
 class UnreachableError(Exception):
-    """No allowed order meets the tolerance; `best` is the closest model."""
+    """No allowed order meets the tolerance; `best` is the closest model.
 
-    def __init__(self, best: Candidate, bound: float) -> None:
-        super().__init__(best, bound)
-        self.best, self.bound = best, bound
+    If `exhausted`, rounding or the shifts are the limit, and no higher order would do better.
+    """
 
-
-def with_dcgain(model: Rational, response: Response) -> Rational:
-    """Adjust D so that the DC gain is that of the response, to the last digits."""
-    gain = model.D - model.C @ np.linalg.solve(model.A, model.B)
-    return replace(model, D=model.D + (response.values[0].real - gain))
+    def __init__(self, best: Candidate, bound: float, exhausted: bool = False) -> None:
+        super().__init__(best, bound, exhausted)
+        self.best, self.bound, self.exhausted = best, bound, exhausted

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from .._analysis.weights import WeightValues
 from .._linalg.matrices import Array, largest_gain
 from .._model.rational import Rational
 
@@ -32,13 +33,14 @@ class Sections:
     """G = D + sum_j C_j (s I - A_j)^-1 B_j, with A_j = w_j [[0, 1], [-1, -2 z_j]].
 
     If the order is odd, the last state is a single pole -w. `logs` holds (log w_j, log z_j)
-    for each section, and then that log w.
+    for each section, and then that log w. With `keeps_D`, no step changes D.
     """
 
     logs: Array
     B: Array
     C: Array
     D: Array
+    keeps_D: bool = False
 
     @classmethod
     def of(cls, model: Rational) -> Sections:
@@ -98,11 +100,11 @@ class Sections:
 
     def moved(self, step: Array, bounds: tuple[Array, Array]) -> Sections:
         """Add `step` to C, D, B and the logarithms, in that order; it may stop after D."""
-        parts = [self.C, self.D, self.B, self.logs]
+        parts = [self.C, self.D[:0] if self.keeps_D else self.D, self.B, self.logs]
         ends = np.cumsum([part.size for part in parts])
         changes = np.split(np.pad(step, (0, ends[-1] - len(step))), ends[:-1])
         C, D, B, logs = (x + dx.reshape(x.shape) for x, dx in zip(parts, changes, strict=True))
-        return Sections(np.clip(logs, *bounds), B, C, D)
+        return Sections(np.clip(logs, *bounds), B, C, self.D if self.keeps_D else D, self.keeps_D)
 
     def resolved(self, s: Array, ports: Array, sign: int = 1) -> Array:
         """Return (s I - A)^-1 `ports` with shape (k, order, columns); A^T if `sign` is -1."""
@@ -123,14 +125,14 @@ class Sections:
 
     def jacobian(self, s: Array, U: Array, V: Array, linear_only: bool) -> Array:
         """Return U^H dG V for each parameter, with shape (k, outputs, inputs, parameters)."""
-        k, (p, m) = len(s), self.D.shape
+        k, p, m = len(s), U.shape[2], V.shape[2]
         Uh, Vt = U.conj().transpose(0, 2, 1), V.transpose(0, 2, 1)
         X = Vt @ self.resolved(s, self.B).transpose(0, 2, 1)
 
         def outer(left: Array, right: Array) -> Array:
             return (left[:, :, None, :, None] * right[:, None, :, None, :]).reshape(k, p, m, -1)
 
-        parts = [outer(Uh, X), outer(Uh, Vt)]
+        parts = [outer(Uh, X)] if self.keeps_D else [outer(Uh, X), outer(Uh, Vt)]
         if not linear_only:
             Y = Uh @ self.resolved(s, self.C.T, -1).transpose(0, 2, 1)
             rates, even = np.exp(self.logs), len(self.logs) // 2 * 2
@@ -146,10 +148,10 @@ class Sections:
 
 
 class PeakFit:
-    """The fit of `values` at the points i `omega`."""
+    """The fit of `values` at the points i `omega`, under the `weights` at those points."""
 
-    def __init__(self, omega: Array, values: Array, start: Sections) -> None:
-        self._s, self._values = 1j * omega, values
+    def __init__(self, omega: Array, values: Array, weights: WeightValues, start: Sections) -> None:
+        self._s, self._values, self._weights = 1j * omega, values, weights
         is_damping = np.arange(len(start.logs)) % 2 == 1
         low = np.where(is_damping, _DAMPING[0], omega[omega > 0].min() / _POLE_RANGE)
         high = np.where(is_damping, _DAMPING[1], omega.max() * _POLE_RANGE)
@@ -157,7 +159,7 @@ class PeakFit:
 
     def peak(self, sections: Sections) -> float:
         """Return the largest error on the samples."""
-        return float(largest_gain(self._values - sections.at(self._s)).max())
+        return float(largest_gain(self._errors(sections)).max())
 
     def minimise(self, sections: Sections, power: float, steps: int) -> Sections:
         """Lower the `power`-norm of the error for at most `steps` steps."""
@@ -167,7 +169,7 @@ class PeakFit:
             if norms[-1] == 0:
                 break
             matrix, rhs = self._linearised(sections, power, linear_only=False)
-            scale = np.linalg.norm(matrix, axis=0) + 1e-300
+            scale = _column_norms(matrix)
             # QR, not normal equations: a good fit on a band is very ill-conditioned.
             triangle = np.asarray(np.linalg.qr(np.column_stack([matrix / scale, rhs]), mode="r"))
             U, values, Vt = scipy.linalg.svd(triangle[:, :-1], False, lapack_driver="gesvd")
@@ -191,9 +193,12 @@ class PeakFit:
                 break
         return sections
 
+    def _errors(self, sections: Sections) -> Array:
+        return self._weights.applied_to(self._values - sections.at(self._s))
+
     def _norm(self, sections: Sections, power: float) -> float:
         with np.errstate(all="ignore"):
-            errors = self._values - sections.at(self._s)
+            errors = self._errors(sections)
             peak = largest_gain(errors)
             if not 0 < peak.max() < np.inf:
                 return float(peak.max()) if peak.max() == 0 else np.inf
@@ -217,7 +222,7 @@ class PeakFit:
         self, sections: Sections, power: float, linear_only: bool, trial: Sections | None = None
     ) -> tuple[Array, Array]:
         """Return the least-squares problem of a Newton step on the sum of sigma^power."""
-        errors = self._values - sections.at(self._s)
+        errors = self._errors(sections)
         gains = largest_gain(errors)
         active = (gains / gains.max()) ** (power - 2) > _NEGLIGIBLE_WEIGHT
         # Every few of the other points stay in, faintly, so that no step runs wild there.
@@ -225,6 +230,10 @@ class PeakFit:
         s, errors, size = self._s[active], errors[active], gains.max()
         U, values, Vh = np.linalg.svd(errors / size)
         V = Vh.conj().transpose(0, 2, 1)
+        # A change of the model shows in the error through the weights, which U and V take in.
+        weights = self._weights[active]
+        U = U if weights.output is None else weights.output.conj().transpose(0, 2, 1) @ U
+        V = V if weights.input is None else weights.input @ V
         k, p, m = errors.shape
         sigma = np.pad(values, ((0, 0), (0, max(p, m) - min(p, m)))) + 1e-9
         a, b = sigma[:, :p, None], sigma[:, None, :m]
@@ -257,6 +266,12 @@ class PeakFit:
         return stacked[:, :-1], stacked[:, -1]
 
 
+def _column_norms(matrix: Array) -> Array:
+    """Return the norms, but inf for a parameter that has no effect, so that it stays put."""
+    norms = np.linalg.norm(matrix, axis=0)
+    return np.where(norms > 0, norms, np.inf)
+
+
 def _least_squares(matrix: Array, rhs: Array) -> Array:
-    scale = np.linalg.norm(matrix, axis=0) + 1e-300
+    scale = _column_norms(matrix)
     return scipy.linalg.lstsq(matrix / scale, rhs, cond=1e-14, lapack_driver="gelsy")[0] / scale

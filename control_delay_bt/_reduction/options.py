@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import one_of, positive_number, real_number, whole_number
 from .._linalg.matrices import Array
+from .._model.realization import Realization
 from .iteration import MAX_SHIFTS
 from .shifts import parse_shifts
 
@@ -16,6 +17,8 @@ from .shifts import parse_shifts
 DEFAULT_MAX_ORDER, ORDER_LIMIT = 200, 1000
 #: The tolerance when neither an order nor a tolerance is given.
 DEFAULT_RTOL = 1e-2
+#: The same with a controller: the loop mismatch that keeps S within about 5% of the model's.
+DEFAULT_MISMATCH = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,15 @@ class Options:
     shifts: str | Array = "adaptive"
     stopping: str = "error"
     max_order: int = DEFAULT_MAX_ORDER
+    output_weight: Realization | None = None
+    input_weight: Realization | None = None
+    controller: Realization | None = None
+    #: Whether the tolerance is only the default, so that missing it is no error.
+    best_effort: bool = False
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.output_weight or self.input_weight or self.controller)
 
 
 def parse_order(order: Any, name: str, max_order: int) -> int:
@@ -52,6 +64,8 @@ def parse_options(
     shifts: Any,
     stopping: Any,
     max_order: Any,
+    weights: tuple[Realization | None, Realization | None],
+    controller: Realization | None,
     name: str,
 ) -> Options:
     """Check the arguments of balred_delay; `name` is that of its `orders`."""
@@ -67,8 +81,9 @@ def parse_options(
         raise ValueError(f"{name} is empty; give an order, a list of orders, or a tolerance.")
     if listed and (atol is not None or rtol is not None):
         raise ValueError(f"Give either {name} or a tolerance (atol, rtol), not both.")
-    if not listed and atol is None and rtol is None:
-        rtol = DEFAULT_RTOL
+    best_effort = not listed and atol is None and rtol is None
+    if best_effort:
+        atol, rtol = (DEFAULT_MISMATCH, None) if controller else (None, DEFAULT_RTOL)
     if not (isinstance(shifts, str) and shifts in ("adaptive", "roots")):
         shifts = parse_shifts(shifts)
         if len(shifts) + np.count_nonzero(shifts.imag) > MAX_SHIFTS:
@@ -87,7 +102,25 @@ def parse_options(
         shifts,
         one_of(stopping, "stopping", ("error", "nested")),
         max_order,
+        *weights,
+        controller,
+        best_effort,
     )
+    if controller and any(weights):
+        raise ValueError(
+            "Give either weight or controller, not both: a controller K stands for the weight "
+            "K (I + G K)^-1. To weigh that further, build the product and give it as weight."
+        )
+    if options.is_weighted and options.band:
+        raise ValueError(
+            "omega_limits cannot be combined with weight or controller: each says which "
+            "frequencies matter. Leave one out, or put a band-pass filter into the weight."
+        )
+    if options.is_weighted and stopping == "nested":
+        raise ValueError(
+            "stopping='nested' judges the unweighted error, so it cannot be combined with weight "
+            "or controller. Leave it out."
+        )
     uses_adi = options.stopping == "nested" or not isinstance(shifts, str) or shifts == "roots"
     if options.band and uses_adi:
         raise ValueError("omega_limits fits a model without ADI; leave out shifts and stopping.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,10 @@ from .._linalg.threads import single_thread
 from .._model.rational import Rational
 from .candidate import Candidate
 from .options import parse_order
-from .problem import Problem
+from .problem import SMALLER_MODELS, Problem
+
+#: From this order on, a model with over twice the states of its plant gets a hint.
+_LARGE_ORDER = 20
 
 
 class DelayReduction:
@@ -28,7 +32,8 @@ class DelayReduction:
         The reduced model.
     error : float
         Measured: the peak over frequency (over the band, with `omega_limits`) of the largest
-        singular value of G - G_r, at most 0.1% under the true one.
+        singular value of G - G_r, at most 0.1% under the true one. With `weight` it is that of
+        the weighted difference, and with `controller` it is the loop mismatch.
     peak_frequency : float
         Where that peak lies; inf if it is only approached.
     lower_bound : float
@@ -36,7 +41,8 @@ class DelayReduction:
     hsv : ndarray
         The Hankel singular values, descending, with inf for each unstable state, so that
         ``hsv[order]`` is the lower bound. None exceeds the true value, and those up to
-        ``hsv[order]`` have converged. With `omega_limits`, the lower bounds on that band.
+        ``hsv[order]`` have converged. With `omega_limits`, `weight` or `controller`, they are the
+        lower bounds on the error in that sense, order by order.
     shifts : ndarray
         The ADI shifts, each complex one followed by its conjugate.
     history : list of dict
@@ -58,13 +64,14 @@ class DelayReduction:
 
     def __init__(self, problem: Problem, candidate: Candidate, names: dict[str, Any]) -> None:
         self._problem, self._candidate, self._names = problem, candidate, names
-        reducer = problem.reducer
+        reducer, order = problem.reducer, candidate.model.order
+        bounds = reducer.lower_bounds(order)
         self._checkpoints = reducer.checkpoints
         self.model = as_state_space(problem.whole(candidate), names)
         self.error, self.peak_frequency = candidate.peak.gain, candidate.peak.frequency
-        self.hsv = np.append(np.full(problem.kept, np.inf), reducer.source.values)
-        bound = reducer.source.value(candidate.model.order)
-        self.lower_bound = max(bound - reducer.source.noise - problem.slack, 0.0)
+        self.hsv = np.append(np.full(problem.kept, np.inf), bounds)
+        bound = float(bounds[order]) if order < len(bounds) else 0.0
+        self.lower_bound = max(bound - reducer.source.noise - problem.slack(bound), 0.0)
         self.shifts = reducer.shifts.copy()
         self.converged, self.stability = reducer.converged, problem.stability
 
@@ -94,7 +101,7 @@ class DelayReduction:
         Returns
         -------
         DelayReduction
-            With the same method and band. This one does not change.
+            With the same method, band and weights. This one does not change.
 
         Examples
         --------
@@ -109,15 +116,17 @@ class DelayReduction:
             candidates = problem.candidates(orders)
             problem.warn_of(orders, candidates)
             result = DelayReduction(problem, candidates[0], self._names)
-        if problem.slack > 1e-3 * result.error:
+        if (slack := problem.slack(result.error)) > 1e-3 * result.error:
             warn(
-                f"The error at order {order} is uncertain by {problem.slack:.1e}: the large plant "
+                f"The error at order {order} is uncertain by {slack:.1e}: the large plant "
                 "was compressed for a lower order. Call reduce_delay with this order instead."
             )
         return result
 
     def plot(self) -> Any:
         """Draw the Hankel values, both responses, and the error against its lower bound.
+
+        With `weight` or `controller`, the values and the error are the weighted ones.
 
         Returns
         -------
@@ -135,34 +144,51 @@ class DelayReduction:
         with single_thread():
             omega, gains = self._curves()
         return draw_reduction(
-            self.hsv, self.model.nstates, omega, gains, self.error, self.lower_bound
+            self.hsv, self.model.nstates, omega, gains, self.error, self.lower_bound, self._measure
         )
+
+    @property
+    def _measure(self) -> str:
+        options = self._problem.options
+        if options.controller:
+            return "loop mismatch"
+        return "weighted error" if options.is_weighted else "error"
 
     def _curves(self) -> tuple[Array, list[Array]]:
         """Return frequencies, and the gains of the plant, the model and the error on them."""
         response, model = self._problem.response, self._candidate.model
         rates = np.abs(model.poles) if model.order else np.array(rate_range(response.system))
         low, high = response.band or (0.0, 8 * rates.max())
+        if response.weights and np.isfinite(self.peak_frequency):
+            high = max(high, 4 * self.peak_frequency)
         low = low or min(rates.min(), rate_range(response.system)[0], high / 100) / 10
         omega = np.union1d(Survey(response, model, 0.1).omega, log_grid(low, high, 100))
         omega = with_ripple(omega[(omega >= low) & (omega <= high)], 2 * response.delay, 4000)
         plant, reduced = response.at(omega), model.at(1j * omega)
         unstable = self._problem.unstable.model.at(1j * omega + 1e-12 * low)
-        return omega, [
-            largest_gain(x) for x in (plant + unstable, reduced + unstable, plant - reduced)
-        ]
+        curves = plant + unstable, reduced + unstable, response.errors(model, omega)
+        return omega, [largest_gain(curve) for curve in curves]
 
     def __repr__(self) -> str:
-        band = self._problem.options.band
+        problem, order = self._problem, self.model.nstates
+        options, band = problem.options, problem.options.band
         where = f" on {band[0]:g} <= omega <= {band[1]:g}" if band else ""
-        work = "band fit" if band else f"{self._problem.options.method}, {len(self.shifts)} shifts"
-        return (
-            f"<DelayReduction of {self._names['name']} to order {self.model.nstates} "
-            f"({work}{'' if self.converged else ', NOT CONVERGED'})\n"
-            f"  error       {self.error:.4e} at omega = {self.peak_frequency:.4g}{where}\n"
-            f"  lower bound {self.lower_bound:.4e}\n"
-            f"  plant       {self.stability}>"
-        )
+        work = "band fit" if band else f"{options.method}, {len(self.shifts)} shifts"
+        lines = [
+            f"<DelayReduction of {self._names['name']} to order {order} "
+            f"({work}{'' if self.converged else ', NOT CONVERGED'})",
+            f"  error       {self.error:.4e} at omega = {self.peak_frequency:.4g}{where}"
+            + (f" ({self._measure})" if options.is_weighted else ""),
+        ]
+        with single_thread():
+            peak = 0.0 if options.controller else problem.peak_gain
+        if peak > 100 * problem.response.noise:
+            part = " of the stable part" if problem.kept else ""
+            lines.append(f"  relative    {100 * self.error / peak:.3g}% of the peak gain{part}")
+        lines += [f"  lower bound {self.lower_bound:.4e}", f"  plant       {self.stability}"]
+        if order >= _LARGE_ORDER and order > 2 * problem.plant_states and not options.is_weighted:
+            lines += textwrap.TextWrapper(80, "  hint        ", " " * 14).wrap(SMALLER_MODELS)
+        return "\n".join(lines) + ">"
 
 
 def as_state_space(model: Rational, names: dict[str, Any]) -> ct.StateSpace:

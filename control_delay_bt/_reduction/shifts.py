@@ -9,7 +9,7 @@ import numpy as np
 
 from .._analysis.contour import TooManyRootsError
 from .._analysis.spectrum import Spectrum
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, largest_gain
 from .._model.realization import Realization
 from .balancing import Balancing
 from .basis import blaschke, with_conjugates
@@ -48,6 +48,8 @@ def adaptive_shifts(balancing: Balancing, order: int, misfit: Misfit, delay: flo
     poles = model.poles[upper]
     candidates = _tidied(np.abs(poles.real) + 1j * poles.imag)
     weights = np.minimum(model.residue_norms[upper], 1e150) / candidates.real
+    for weight in balancing.weights.given:
+        weights = weights * largest_gain(weight.at(np.abs(candidates)))
     worst = misfit.gains.max()
     share = wanted if worst <= misfit.allowed else wanted * 2 // 3
     cover = blaschke(balancing.factors.shifts, candidates)

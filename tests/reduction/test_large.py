@@ -165,3 +165,15 @@ def test_a_lightly_damped_chain():
     link = sp.csc_array(([0.02], ([0], [0])), shape=(n, n))
     sys = cd.second_order(eye, 0.01 * (eye + K), {0: K, 0.7: link}, np.eye(n)[0], np.eye(n)[20])
     check(sys, cd.reduce_delay(sys, 20), np.linspace(0, 2.5, 500))
+
+
+@pytest.mark.parametrize("sink", [1.2, 5.0])
+@pytest.mark.parametrize("gain", [-40.0, 3.0, 3000.0])
+def test_a_mesh_under_a_controller_is_judged_by_its_loop(sink, gain, caplog):
+    """The reference is the rightmost eigenvalue of the same loop with a Pade model."""
+    controller = gain * np.eye(2) / (ct.tf("s") + 1) ** 2
+    loop = cd.feedback(plants.plate(15, sink), controller)
+    with caplog.at_level("INFO", "control_delay_bt"):
+        stable = cd.is_stable(loop)
+    assert "on its loop" in caplog.text
+    assert stable == (cd.pade_model(loop, 3).poles().real.max() < 0)

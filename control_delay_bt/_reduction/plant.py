@@ -1,0 +1,80 @@
+"""A plant before its reduction: its unstable roots, and for a large one its projections."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._analysis.contour import TooManyRootsError
+from .._analysis.projected import Accuracy, Form, Outcome, Result, on_projection
+from .._analysis.spectrum import Spectrum
+from .._linalg.matrices import Array
+from .._model.realization import Realization
+
+#: A projection may be off by this share of the error that is measured on it.
+PROJECTION_SHARE = 8e-4
+
+
+class Plant:
+    """A system with finitely many unstable roots, for the length of one call."""
+
+    def __init__(self, system: Realization) -> None:
+        self.system, self._spectrum = system, Spectrum(system)
+        self.normal = self._spectrum.normal
+        if self._spectrum.chain >= 0:
+            raise ValueError(
+                "sys is neutral, with infinitely many roots whose real parts approach "
+                f"{self._spectrum.chain:.4g} >= 0. No finite model can keep them all; stabilise "
+                "it first."
+            )
+        self._stability = self._spectrum.stability()
+
+    @cached_property
+    def roots(self) -> Array:
+        """The roots with Re s >= 0."""
+        if self._stability.stable:
+            return np.empty(0, dtype=complex)
+        roots = self._spectrum.roots(0.0)
+        if not roots.size:
+            raise RuntimeError(
+                "A root of sys lies within rounding of the imaginary axis, and it cannot be told "
+                "on which side. Give a better-conditioned realization."
+            )
+        return roots
+
+    @property
+    def verdict(self) -> str:
+        """Whether the plant is stable, and how that was established."""
+        count = len(self.roots)
+        state = f"{count} unstable root{'s' * (count > 1)}" if count else "stable"
+        return f"{state}, by {self._stability.method}"
+
+    def hidden_modes(self, kept: int) -> str | None:
+        """Describe the unstable modes that a model with `kept` unstable states lacks, if any."""
+        if (hidden := len(self.roots) - kept) <= 0:
+            return None
+        return (
+            f"sys has {hidden} hidden unstable mode{'s' * (hidden > 1)}, among the roots "
+            f"{np.array2string(self.roots, precision=4, threshold=8)}, which its inputs do not "
+            "reach or its outputs do not see."
+        )
+
+    def solve(self, work: Callable[[Form], Outcome[Result] | None], first: Accuracy) -> Result:
+        """Return the result of `work` on the plant, or on a projection accurate enough for it."""
+        whole, outcome = Form(self.normal, self.roots), None
+        if self.normal.is_large:
+            outcome = on_projection(whole, self._spectrum.preconditioners, work, first)
+        try:
+            outcome = outcome or work(whole)
+        except TooManyRootsError as error:
+            raise RuntimeError(
+                "sys cannot be reduced: it does not compress, and its response is too intricate "
+                f"to follow directly. {error} Use a coarser model, or damp its high modes."
+            ) from error
+        if outcome is None:
+            raise RuntimeError(
+                "The loop is stable only to within rounding. Use a controller with more margin."
+            )
+        return outcome.result
