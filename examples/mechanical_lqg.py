@@ -8,13 +8,19 @@ import plants
 import control_delay_bt as cd
 
 plant = plants.mechanical()
-rom = cd.balred_delay(plant, 19)
 
-gain, _, _ = ct.lqr(rom, rom.C.T @ rom.C, 1e-3 * np.eye(2))
-observer, _, _ = ct.lqe(rom.A, rom.B, rom.C, np.eye(2), 1e-3 * np.eye(2))
-controller = ct.ss(rom.A - rom.B @ gain - observer @ rom.C, observer, gain, 0)
 
-loop = cd.feedback(plant, controller)
+def lqg(model: ct.StateSpace) -> ct.StateSpace:
+    gain, _, _ = ct.lqr(model, model.C.T @ model.C, 1e-3 * np.eye(2))
+    observer, _, _ = ct.lqe(model, np.eye(2), 1e-3 * np.eye(2))
+    return ct.ss(model.A - model.B @ gain - observer @ model.C, observer, gain, 0)
+
+
+design = cd.design_on_model(plant, lqg)
+print(design)
+
+# From the forces that disturb the chain to the positions.
+loop = cd.feedback(plant, design.controller)
 print(f"Open loop:  abscissa = {cd.spectral_abscissa(plant):.4f}, H2 norm = {cd.norm(plant):.4f}")
 print(f"Exact loop: abscissa = {cd.spectral_abscissa(loop):.4f}, H2 norm = {cd.norm(loop):.4f}")
 print(f"Exact loop: stable = {cd.is_stable(loop)}")

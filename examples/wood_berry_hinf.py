@@ -14,24 +14,19 @@ import control_delay_bt as cd
 
 s = ct.tf("s")
 plant = plants.wood_berry()
-reduction = cd.reduce_delay(plant, 12)
-print(reduction)
-
 performance = ct.ss((s / 2 + 0.08) / (s + 1e-4))
-effort = ct.ss(3 * (s + 0.3) / (s + 3))
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", FutureWarning)  # mixsyn calls a deprecated function
-    controller, _, (gamma, _) = ct.mixsyn(
-        reduction.model, ct.append(performance, performance), ct.append(effort, effort)
-    )
+effort = ct.ss(3 * (s + 0.3) / (s / 10 + 3))
 
-exact, designed = (
-    cd.feedback(plant * controller),
-    ct.feedback(reduction.model * controller, np.eye(2)),
-)
-# Small gain: the design is safe for every plant within the reduction error if this is below 1.
-risk = reduction.error * cd.norm(ct.feedback(controller, reduction.model), "inf")
-print(f"gamma = {gamma:.3f}, error times |K S| = {risk:.3f}")
+
+def mixed_sensitivity(model: ct.StateSpace) -> ct.StateSpace:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # mixsyn calls a deprecated function
+        return ct.mixsyn(model, ct.append(performance, performance), ct.append(effort, effort))[0]
+
+
+design = cd.design_on_model(plant, mixed_sensitivity, mismatch=0.1)
+print(design)
+exact, designed = design.loop, ct.feedback(design.model * design.controller, np.eye(2))
 print(f"Exact loop: stable = {cd.is_stable(exact)}, abscissa = {cd.spectral_abscissa(exact):.4f}")
 
 times = np.linspace(0, 100, 1001)

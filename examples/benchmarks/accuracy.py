@@ -1,6 +1,6 @@
 """Error over the proven lower bound, at equal order, for this package and its peers.
 
-    python examples/benchmarks/accuracy.py [--output docs/results]
+    python examples/benchmarks/accuracy.py [--only TABLE ...] [--output docs/results]
 
 Needs the extra `benchmarks`.
 """
@@ -8,6 +8,7 @@ Needs the extra `benchmarks`.
 from __future__ import annotations
 
 import argparse
+import itertools
 import sys
 import time
 import warnings
@@ -20,6 +21,7 @@ import numpy as np
 import control_delay_bt as cd
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+import designs
 import peers
 import plants
 from tables import markdown
@@ -119,14 +121,72 @@ def on_a_band() -> str:
     return markdown(["Case", "Order", "Bound", "Ours", "Pade", "Pade over ours"], rows)
 
 
+def least_pade(plant: cd.DelayStateSpace, mismatch: Callable[[ct.StateSpace], float]) -> int:
+    """Return the order of the first Pade model whose mismatch is at most 0.05."""
+    models = (cd.pade_model(plant, degree) for degree in itertools.count(1))
+    return next(model.nstates for model in models if mismatch(model) <= 0.05)
+
+
+def sampled_mismatch(
+    plant: cd.DelayStateSpace, model: ct.StateSpace, weight: cd.DelayStateSpace
+) -> float:
+    """Return the peak of (G - G_r) W on a fine grid, or inf if the loop W is not stable."""
+    points = 1j * np.geomspace(1e-3, 1e3, 20_000) / plant.delays.max()
+    G, G_r, W = (np.moveaxis(x(points, squeeze=False), 2, 0) for x in (plant, model, weight))
+    peak = np.linalg.norm((G - G_r) @ W, 2, axis=(1, 2)).max()
+    return float(peak) if cd.is_stable(weight) else np.inf
+
+
+def given_controllers() -> str:
+    rows = []
+    for plant, K in plants.control_loops():
+        truncated = cd.reduce_delay(plant, controller=K)
+        refined = cd.balred_delay(plant, method="minimax", controller=K)
+        pade = least_pade(
+            plant, lambda model, g=plant, K=K: sampled_mismatch(g, model, cd.feedback(K, g))
+        )
+        bound = np.sum(truncated.hsv > 0.05)
+        rows.append([plant.name, bound, truncated.model.nstates, refined.nstates, pade])
+    return markdown(["Plant", "Bound", "truncate", "minimax", "Pade"], rows)
+
+
+def designs_on_models() -> str:
+    rows, totals = [], np.zeros(2, dtype=int)
+    for plant, name, design in designs.design_tasks():
+
+        def mismatch(
+            model: ct.StateSpace, g: cd.DelayStateSpace = plant, design: designs.Design = design
+        ) -> float:
+            return sampled_mismatch(g, model, cd.feedback(cd.delayss(design(model)), model))
+
+        start = time.perf_counter()
+        result = cd.design_on_model(plant, design)
+        duration = time.perf_counter() - start
+        orders = [result.model.nstates, least_pade(plant, mismatch)]
+        rows.append([plant.name, name, *orders, f"{result.mismatch:.3f}", f"{duration:.1f} s"])
+        totals += orders
+    header = ["Plant", "Design", "Ours", "Pade", "Our mismatch", "Our time"]
+    return markdown(header, [*rows, ["In all", "", *totals, "", ""]])
+
+
+TABLES = {
+    "accuracy": whole_axis,
+    "accuracy_band": on_a_band,
+    "accuracy_controller": given_controllers,
+    "accuracy_design": designs_on_models,
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, default=Path("build"), help="folder for the results")
-    folder = parser.parse_args().output
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES, help="which tables")
+    options = parser.parse_args()
+    folder = options.output
     folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")  # the peers warn a lot
-    for name, table in [("accuracy", whole_axis), ("accuracy_band", on_a_band)]:
-        text = table()
+    for name in options.only:
+        text = TABLES[name]()
         print(text)
         (folder / f"{name}.md").write_text(text)
 

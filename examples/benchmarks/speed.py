@@ -1,6 +1,6 @@
 """Speed and scale, as ratios to peers measured in the same run.
 
-    python examples/benchmarks/speed.py [--million] [--output docs/results]
+    python examples/benchmarks/speed.py [--million] [--only TABLE ...] [--output docs/results]
 
 Every timed call gets a freshly built system, so nothing is reused between calls, and includes
 the stability check. Thread settings are the defaults. Needs the extra `benchmarks`.
@@ -27,6 +27,7 @@ from scipy.sparse.linalg import splu
 import control_delay_bt as cd
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+import designs
 import peers
 import plants
 from tables import markdown
@@ -160,6 +161,19 @@ def plate_scaling(sizes: list[int], figure: Path) -> str:
     )
 
 
+def plate_design() -> str:
+    def plate() -> cd.DelayStateSpace:
+        return plants.plate(316)
+
+    plain = timed(lambda g: cd.reduce_delay(g, 12, progress=False), plate)[0]
+    duration, result = timed(
+        lambda g: cd.design_on_model(g, designs.lqg(1e-3), progress=False), plate
+    )
+    row = [result.model.nstates, f"{result.mismatch:.3f}", seconds(duration), seconds(plain)]
+    header = ["Order", "Mismatch", "`design_on_model`", "`reduce_delay`", "Ratio"]
+    return markdown(header, [[*row, f"{duration / plain:.1f}"]])
+
+
 def published_values() -> str:
     duration, value = timed(cd.norm, lambda: plants.heated_rod(10_000))
     rows = [["Rod, n = 10,000: H2 norm", seconds(duration), f"{value:.5f}", "0.4357"]]
@@ -178,6 +192,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--million", action="store_true", help="add the plate with 10^6 states")
     parser.add_argument("--output", type=Path, default=Path("build"), help="folder for the results")
+    parser.add_argument("--only", nargs="+", help="the names of the tables to make")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")  # the peers warn a lot
@@ -186,8 +201,11 @@ def main() -> None:
         ("speed_peers", against_peers),
         ("speed_tiny", tiny_cases),
         ("speed_plate", lambda: plate_scaling(sizes, options.output / "scaling.png")),
+        ("speed_design", plate_design),
         ("speed_published", published_values),
     ]:
+        if options.only and name not in options.only:
+            continue
         text = table()
         print(text, flush=True)
         (options.output / f"{name}.md").write_text(text)
