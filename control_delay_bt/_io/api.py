@@ -13,9 +13,10 @@ import scipy.io
 from numpy.typing import ArrayLike
 
 from .._model.system import DelayStateSpace, as_system
+from .files import open_variables
 from .layouts import LAYOUTS, LayoutError, find_scope, read_layout
 from .own_format import MARKER, from_variables, to_variables
-from .variables import describe, read_variables
+from .variables import Variables, describe
 
 Names: TypeAlias = str | Sequence[str] | Mapping[float, str] | None
 
@@ -45,6 +46,8 @@ def load_mat(
     - 3-D stacks or cell arrays, with the delays in ``hA, hB, hC, hD``.
     - A struct array with the fields ``delay, a, b, c, d``, as MATLAB's ``delayss`` takes.
     - What `save_mat` writes.
+
+    Only the variables that bear on the system are decoded. MATLAB objects cannot be read.
 
     Parameters
     ----------
@@ -87,21 +90,22 @@ def load_mat(
     keywords |= {"hA": hA, "hB": hB, "hC": hC, "hD": hD}
     given = {key: value for key, value in keywords.items() if value is not None}
     ignored = {ignore} if isinstance(ignore, str) else set(ignore)
-    found = read_variables(_as_path(path))
 
-    def kept(variables: dict[str, Any]) -> dict[str, Any]:
+    def kept(variables: Variables) -> Variables:
         return {name: value for name, value in variables.items() if name not in ignored}
 
-    try:
-        if MARKER in found and not given:
-            return DelayStateSpace(**from_variables(found))
-        return DelayStateSpace(**read_layout(kept(find_scope(kept(found), given, struct)), given))
-    except LayoutError as error:
-        raise ValueError(
-            f"Cannot read a system from {os.fspath(path)}: {error}. The file holds "
-            f"{describe(found)}. The layouts understood are {LAYOUTS}. Keywords such as A='name' "
-            "map other names; build a second-order model with second_order."
-        ) from None
+    with open_variables(_as_path(path)) as found:
+        try:
+            if MARKER in found and not given:
+                return DelayStateSpace(**from_variables(found))
+            scope = kept(find_scope(kept(found), given, struct))
+            return DelayStateSpace(**read_layout(scope, given))
+        except LayoutError as error:
+            raise ValueError(
+                f"Cannot read a system from {os.fspath(path)}: {error}. The file holds "
+                f"{describe(found)}. The layouts understood are {LAYOUTS}. Keywords such as "
+                "A='name' map other names; build a second-order model with second_order."
+            ) from None
 
 
 def save_mat(path: str | os.PathLike[str], sys: Any) -> None:

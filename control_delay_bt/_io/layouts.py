@@ -10,7 +10,7 @@ import numpy as np
 
 from .._linalg.matrices import Array, count_nonzero, to_dense
 from .._model.parsing import Terms, extent, parse_delay, parse_matrix, shaped
-from .variables import Cell, Opaque, Struct
+from .variables import Cell, Opaque, Struct, Variable, Variables
 
 LAYOUTS = (
     "A, B, C with optional D and E; A0, A1, ... with tau or h; 3-D stacks or cell arrays A, B, C, "
@@ -26,23 +26,17 @@ class LayoutError(ValueError):
     """The variables do not say, beyond doubt, what the system is."""
 
 
-def find_scope(
-    variables: dict[str, Any], given: dict[str, Any], struct: str | None
-) -> dict[str, Any]:
+def find_scope(variables: Variables, given: dict[str, Any], struct: str | None) -> Variables:
     """Return the variables that hold the system: those of the file, or of one struct in it."""
-    structs = {
-        name: value[0]
-        for name, value in variables.items()
-        if isinstance(value, Struct) and len(value) == 1
-    }
+    structs = {k: v for k, v in variables.items() if v.kind == "struct" and v.size == 1}
     if struct is not None:
         if struct not in structs:
             raise LayoutError(f"struct={struct!r} names no single struct")
-        return structs[struct]
+        return structs[struct].content[0]
     nested = [
         name
-        for name, fields in structs.items()
-        if not _is_terms(variables[name]) and _has_system(fields, given)
+        for name, value in structs.items()
+        if not _is_terms(value) and _has_system(value.content[0], given)
     ]
     if len(nested) + _has_system(variables, given) > 1:
         raise LayoutError(
@@ -53,15 +47,17 @@ def find_scope(
         return variables
     # A delay that was saved beside the struct belongs to it, or at least must not go unnoticed.
     beside = {k: v for k, v in variables.items() if _is_suspect(k, v) and k != nested[0]}
-    fields = structs[nested[0]]
+    fields = structs[nested[0]].content[0]
     if clash := beside.keys() & fields.keys():
         raise LayoutError(f"{min(clash)} is both in and beside the struct; choose with struct=")
     return beside | fields
 
 
-def read_layout(variables: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+def read_layout(variables: Variables, given: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments of DelayStateSpace. `given` holds the keywords of load_mat."""
     reader = _Reader(variables, given)
+    if not _has_system(variables, {}) and "A" not in given and not reader.names_for("A"):
+        raise LayoutError("there is no matrix A")
     terms = {letter: reader.terms(letter) for letter in "ABCD"}
     for value in reader.term_structs():
         for element in value:
@@ -99,7 +95,7 @@ def read_layout(variables: dict[str, Any], given: dict[str, Any]) -> dict[str, A
 class _Reader:
     """Takes variables by their roles, and remembers which have been taken."""
 
-    def __init__(self, variables: dict[str, Any], given: dict[str, Any]) -> None:
+    def __init__(self, variables: Variables, given: dict[str, Any]) -> None:
         self._variables, self._given = variables, given
         self._taken: set[str] = set()
         self._lower = "a" in variables and not _names_for("A", variables) and "A" not in given
@@ -114,7 +110,7 @@ class _Reader:
             ]
             return _present(pairs, letter)
         if choice is None:
-            names = _names_for(letter.lower() if self._lower else letter, self._variables)
+            names = self.names_for(letter)
         else:
             names = [choice] if isinstance(choice, str) else list(choice)
         matrices = [matrix for name in names for matrix in _unstacked(self._take(name))]
@@ -123,6 +119,10 @@ class _Reader:
             list(zip(self._delays_for(letter, len(matrices), delayed_only), matrices, strict=True)),
             letter,
         )
+
+    def names_for(self, letter: str) -> list[str]:
+        """Return the variables that hold this matrix, unless a keyword names others."""
+        return _names_for(letter.lower() if self._lower else letter, self._variables)
 
     def term_structs(self) -> list[Struct]:
         names = [name for name, value in self._variables.items() if _is_terms(value)]
@@ -137,7 +137,7 @@ class _Reader:
         likely = [
             name
             for name, value in self._variables.items()
-            if name[0] in "Cc" and name not in self._taken and n in getattr(value, "shape", ())
+            if name[0] in "Cc" and name not in self._taken and n in _matrix_shape(value)
         ]
         if likely or any(delay for delay, _ in inputs):
             raise LayoutError(f"there is no matrix C; name it, as in C={(likely or ['name'])[0]!r}")
@@ -153,9 +153,7 @@ class _Reader:
             and _is_suspect(
                 name.capitalize() if self._lower and name[0] in "abcde" else name, value
             )
-            and not (
-                spelled and _DELAY_NAME.fullmatch(name) and np.ndim(value) == 2 and 1 in value.shape
-            )
+            and not (spelled and _DELAY_NAME.fullmatch(name) and _may_list_delays(value))
         ]
         if left:
             raise LayoutError(
@@ -178,7 +176,7 @@ class _Reader:
         if name not in self._variables:
             raise LayoutError(f"there is no variable {name!r}")
         self._taken.add(name)
-        return self._variables[name]
+        return self._variables[name].decoded()
 
     def _lookup(self, key: str, names: Collection[str]) -> Array | None:
         """Return the delays of the keyword `key`, or else of the variables with these names."""
@@ -211,7 +209,7 @@ class _Reader:
         return delays
 
 
-def _names_for(letter: str, variables: dict[str, Any]) -> list[str]:
+def _names_for(letter: str, variables: Variables) -> list[str]:
     """Return [letter], or else the numbered names from 0 or 1 on."""
     if letter in variables:
         return [letter]
@@ -226,7 +224,7 @@ def _names_for(letter: str, variables: dict[str, Any]) -> list[str]:
     return [name for _, name in found]
 
 
-def _has_system(variables: dict[str, Any], given: dict[str, Any]) -> bool:
+def _has_system(variables: Variables, given: dict[str, Any]) -> bool:
     choice = given.get("A")
     if choice is not None:
         names = choice.values() if isinstance(choice, Mapping) else np.atleast_1d(choice)
@@ -235,25 +233,29 @@ def _has_system(variables: dict[str, Any], given: dict[str, Any]) -> bool:
     return bool(named) or any(map(_is_terms, variables.values()))
 
 
-def _is_terms(value: Any) -> bool:
+def _is_terms(value: Variable) -> bool:
     """Tell whether this is a struct array of delayed terms, as MATLAB's delayss takes."""
-    return (
-        isinstance(value, Struct)
-        and bool(value)
-        and "delay" in value[0]
-        and value[0].keys() <= {"delay", *"abcd"}
-    )
+    return value.size > 0 and "delay" in value.fields and set(value.fields) <= {"delay", *"abcd"}
 
 
-def _is_suspect(name: str, value: Any) -> bool:
+def _is_suspect(name: str, value: Variable) -> bool:
     """Tell whether a variable is a nonzero delay, delayed term or sample time, by its name."""
-    if isinstance(value, Struct) and value and "delay" in map(str.lower, value[0]):
+    if value.size and "delay" in map(str.lower, value.fields):
         return True
-    if isinstance(value, str) or not (
+    if value.kind == "text" or not (
         name == "Ts" or _TERM_NAME.fullmatch(name) or _DELAY_NAME.fullmatch(name)
     ):
         return False
-    return bool(value) if isinstance(value, list | Opaque) else count_nonzero(value) > 0
+    return count_nonzero(value.content) > 0 if value.kind == "matrix" else value.size > 0
+
+
+def _matrix_shape(value: Variable) -> tuple[int, ...]:
+    return value.shape if value.kind == "matrix" else ()
+
+
+def _may_list_delays(value: Variable) -> bool:
+    shape = _matrix_shape(value)
+    return (len(shape) == 2 and 1 in shape) or value.class_name == "duration"
 
 
 def _unstacked(value: Any) -> list[Any]:
@@ -267,6 +269,8 @@ def _unstacked(value: Any) -> list[Any]:
 
 
 def _delays(value: Any, name: str) -> Array:
+    if any(isinstance(x, Opaque | Struct) for x in (value if isinstance(value, Cell) else [value])):
+        raise LayoutError(f"{name} must hold the delays as plain numbers")
     values = to_dense(
         parse_matrix([np.ravel(x) for x in value] if isinstance(value, Cell) else value, name)
     )

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._model.system import DelayStateSpace, names_of
 from .layouts import LayoutError
+from .variables import Variables
 
 MARKER = "control_delay_bt_format"
 VERSION = 1
@@ -31,17 +32,22 @@ def to_variables(sys: DelayStateSpace) -> dict[str, Any]:
     return variables | {"name": sys.name} | {key: _cell(names.get(key) or []) for key in _LABELS}
 
 
-def from_variables(variables: dict[str, Any]) -> dict[str, Any]:
+def from_variables(stored: Variables) -> dict[str, Any]:
     """Return the arguments of DelayStateSpace."""
-    version = np.ravel(variables[MARKER])[0]
+    if stored[MARKER].kind != "matrix" or stored[MARKER].size != 1:
+        raise LayoutError(f"it was edited: {MARKER} is no longer a number")
+    version = stored[MARKER].decoded().sum()
     if version != VERSION:
         raise ValueError(
             f"The file has format version {version:g}, but this release reads only version "
             f"{VERSION}. Upgrade control_delay_bt."
         )
     expected = [*"ABCDE", "hA", "hB", "hC", "hD", "name", *_LABELS]
-    if missing := [name for name in expected if name not in variables]:
+    if missing := [name for name in expected if name not in stored]:
         raise LayoutError(f"it is truncated or was edited: {', '.join(missing)} is missing")
+    variables = {name: stored[name].decoded() for name in expected}
+    if objects := [name for name in expected if stored[name].kind == "object"]:
+        raise LayoutError(f"it was edited: {', '.join(objects)} is now a MATLAB object")
     arguments = {key: list(variables[key]) or None for key in _LABELS} | {"name": variables["name"]}
     for letter in "ABCD":
         delays, matrices = np.ravel(variables[f"h{letter}"]), variables[letter]

@@ -1,18 +1,25 @@
 """The variables of a MAT file of any version, in one plain form.
 
-A matrix is an array or a sparse array, text is a str, a cell array is a `Cell`, a struct array
-is a `Struct`, and anything else is an `Opaque`.
+A `Variable` knows its kind and shape from its header, and is decoded only when asked. Decoded, a
+matrix is an array or a sparse array, text is a str, a cell array is a `Cell`, a struct array is
+a `Struct`, and anything else is an `Opaque`.
 """
 
 from __future__ import annotations
 
-import os
-import warnings
-from typing import Any, BinaryIO
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
+
+from .._linalg.matrices import Array
+
+Variables: TypeAlias = "dict[str, Variable]"
 
 
 class Cell(list[Any]):
@@ -27,107 +34,90 @@ class Opaque:
     """A MATLAB object or function handle, which only MATLAB can read."""
 
 
-def read_variables(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the variables by name."""
-    with open(path, "rb") as file:
-        try:
-            if scipy.io.matlab.matfile_version(file)[0] == 2:
-                return _read_hdf5(file)
-            with warnings.catch_warnings():
-                # SciPy only warns of a variable that it cannot read, and goes on without it.
-                warnings.filterwarnings("error", message="Unreadable variable")
-                raw = scipy.io.loadmat(file, spmatrix=False)
-            return {name: _plain(value) for name, value in raw.items() if not name.startswith("__")}
-        except (ImportError, MemoryError):
-            raise
-        except Exception as error:  # SciPy and h5py raise a dozen types on a damaged file
-            raise ValueError(
-                f"{os.fspath(path)} is truncated, damaged or not a MAT file ({error}). "
-                "Save or copy it again."
-            ) from error
+class DamagedError(Exception):
+    """The bytes do not follow the format."""
 
 
-def describe(variables: dict[str, Any]) -> str:
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Turn whatever a decoder raises on bad bytes into a DamagedError."""
+    try:
+        yield
+    except (ImportError, MemoryError, DamagedError):
+        raise
+    except Exception as error:  # SciPy, zlib and h5py raise a dozen types on a damaged file
+        raise DamagedError(str(error)) from error
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A variable, field or cell element. It can be decoded while its file is open."""
+
+    kind: Literal["matrix", "text", "cell", "struct", "object"]
+    #: Empty for an object, whose header does not tell.
+    shape: tuple[int, ...]
+    #: Returns a matrix, a str, a list of `Variable` for a cell or of `Variables` for a struct.
+    read: Callable[[], Any] = Opaque
+    fields: tuple[str, ...] = ()
+    class_name: str = ""
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return math.prod(self.shape)
+
+    @cached_property
+    def content(self) -> Any:
+        """What `read` returns: the members of a cell or a struct are not yet decoded."""
+        with decoding():
+            return self.read()
+
+    def decoded(self) -> Any:
+        """Return the plain form, with all that it holds."""
+        if self.kind == "cell":
+            return Cell(item.decoded() for item in self.content)
+        if self.kind == "struct":
+            return Struct({k: v.decoded() for k, v in item.items()} for item in self.content)
+        return self.content
+
+
+def describe(variables: Variables) -> str:
     """List the variables with their kinds, for an error message."""
 
-    def kind(value: Any) -> str:
-        if isinstance(value, Struct):
-            return f"struct with {', '.join(value[0]) if value else 'no element'}"
-        if isinstance(value, Cell):
-            return f"cell of {len(value)}"
-        if isinstance(value, Opaque):
-            return "MATLAB object, unreadable: save its matrices instead"
-        return "text" if isinstance(value, str) else " x ".join(map(str, value.shape))
+    def kind(variable: Variable) -> str:
+        if variable.kind == "struct":
+            return f"struct with {', '.join(variable.fields) or 'no field'}"
+        if variable.kind == "cell":
+            return f"cell of {variable.size}"
+        if variable.kind == "object":
+            return f"MATLAB object of class {variable.class_name}"
+        return "text" if variable.kind == "text" else " x ".join(map(str, variable.shape))
 
-    return ", ".join(f"{name} ({kind(value)})" for name, value in variables.items()) or "nothing"
-
-
-def _plain(value: Any) -> Any:
-    matlab = scipy.io.matlab
-    if isinstance(value, matlab.MatlabOpaque | matlab.MatlabObject | matlab.MatlabFunction):
-        return Opaque()
-    if sp.issparse(value):
-        return _checked(value)
-    if not isinstance(value, np.ndarray):
-        return Opaque()
-    elements = value.ravel(order="F")
-    if value.dtype.names:
-        return Struct({name: _plain(item[name]) for name in value.dtype.names} for item in elements)
-    if value.dtype.kind == "O":
-        return Cell(map(_plain, elements))
-    return "\n".join(elements) if value.dtype.kind == "U" else value
+    listing = ", ".join(f"{name} ({kind(variable)})" for name, variable in variables.items())
+    if any(variable.kind == "object" for variable in variables.values()):
+        listing += ". MATLAB objects are unreadable: save their matrices and delays as numbers"
+    return listing or "nothing"
 
 
-def _checked(matrix: Any) -> Any:
+def checked_sparse(matrix: Any) -> Any:
+    """Return a CSC array in native byte order, whose indices are all in range."""
     matrix = sp.csc_array(matrix.astype(matrix.dtype.newbyteorder("=")))
     matrix.check_format(full_check=True)
     return matrix
 
 
-def _read_hdf5(file: BinaryIO) -> dict[str, Any]:
-    try:
-        import h5py
-    except ImportError as error:
-        raise ImportError(
-            "This is a MATLAB v7.3 file, which needs h5py. Install it with pip install h5py, or "
-            "save the file again in MATLAB with the option -v7."
-        ) from error
-    file.seek(0)
-    with h5py.File(file, "r") as root:
-        return {name: _from_hdf5(node) for name, node in root.items() if not name.startswith("#")}
+def text_from_codes(codes: Array) -> str:
+    """Return the rows of a character array as lines.
+
+    MATLAB stores a character beyond 16 bits as two surrogates, which pair up along a row.
+    """
+    if codes.size == 0:
+        return ""
+    rows = codes.reshape(len(codes), -1, order="F")
+    text = "\n".join("".join(map(chr, row)) for row in rows)
+    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
 
 
-def _from_hdf5(node: Any) -> Any:
-    """Convert one node. HDF5 holds MATLAB's arrays with their axes reversed."""
-    kind = node.attrs.get("MATLAB_class", b"")
-    kind = kind.decode() if isinstance(kind, bytes) else kind
-    if "MATLAB_object_decode" in node.attrs:
-        return Opaque()
-    if "MATLAB_sparse" in node.attrs:
-        starts = node["jc"][()].ravel().astype(np.int64)
-        rows, data = (
-            node[key][()].ravel() if key in node else np.zeros(0) for key in ("ir", "data")
-        )
-        shape = (int(np.ravel(node.attrs["MATLAB_sparse"])[0]), len(starts) - 1)
-        return _checked(sp.csc_array((_numbers(data), rows.astype(np.int64), starts), shape=shape))
-    if hasattr(node, "keys"):
-        # The fields of a struct array are bare references; those of a single struct have a class.
-        if all(
-            "MATLAB_class" not in f.attrs and getattr(f, "dtype", 0) == "O" for f in node.values()
-        ):
-            columns = [_from_hdf5(field) for field in node.values()]
-            return Struct(dict(zip(node, row, strict=True)) for row in zip(*columns, strict=True))
-        return Struct([{name: _from_hdf5(field) for name, field in node.items()}])
-    data = np.asarray(node[()])
-    if node.attrs.get("MATLAB_empty", 0):
-        empty = {"char": "", "cell": Cell(), "struct": Struct()}
-        return empty.get(kind, np.zeros(data.ravel().astype(int)))
-    if data.dtype.kind == "O":
-        return Cell(_from_hdf5(node.file[reference]) for reference in data.ravel())
-    if kind == "char":
-        return data.T.astype("<u2").tobytes().decode("utf-16-le")
-    return np.atleast_2d(_numbers(data).T)
-
-
-def _numbers(data: Any) -> Any:
-    return data["real"] + 1j * data["imag"] if data.dtype.names else data
+def empty_matrix(shape: tuple[int, ...] = (0, 0)) -> Variable:
+    """Return MATLAB's []."""
+    return Variable("matrix", shape, lambda: np.zeros(shape))
