@@ -1,42 +1,108 @@
-"""One BLAS thread for small dense work, where the thread pools only get in each other's way."""
+"""One BLAS thread for small dense work, where the thread pools only get in each other's way.
+
+OpenBLAS without OpenMP has one count for the whole process, so the last of any concurrent calls
+restores it. Whether the count of another library belongs to the process or to a thread depends
+on the version of threadpoolctl; the thread that changed it restores it, which is right for both.
+"""
 
 from __future__ import annotations
 
 import functools
+import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from typing import Any
 
-import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+import numpy as np
+import scipy
+import scipy.linalg  # loads SciPy's BLAS, so that the controller finds it
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limit = ExitStack()
-_users = 0
-
-
-@functools.cache
-def _controller() -> ThreadpoolController:
-    # Finding the loaded libraries takes milliseconds: too long to repeat for every call.
-    return ThreadpoolController()
+#: For each thread inside `single_thread`, the libraries it must restore and their counts.
+_debts: dict[int, dict[Any, int]] = {}
 
 
 @contextmanager
 def single_thread() -> Iterator[None]:
-    """Limit BLAS to one thread, and restore the setting however the block is left.
-
-    The setting belongs to the process, so the last of any nested or concurrent users restores it.
-    """
-    global _users
-    entered = False
+    """Limit BLAS to one thread, and restore the setting however the block is left."""
+    thread = threading.get_ident()
+    if thread in _debts:
+        yield
+        return
     try:
         with _lock:
-            _users, entered = _users + 1, True
-            if _users == 1:
-                _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _limit(_debts.setdefault(thread, {}))
         yield
     finally:
         with _lock:
-            _users -= entered
-            if _users == 0:
-                _limit.close()
+            _leave(thread)
+
+
+@functools.cache
+def _libraries() -> tuple[list[Any], ThreadpoolController]:
+    """Return the libraries to limit, and a controller of none. The search takes milliseconds."""
+    controller = ThreadpoolController()
+    libraries = controller.select(user_api="blas").lib_controllers
+    if all(map(_is_built_on_openblas, (np, scipy))):
+        # MKL then serves only Pardiso, and is loaded or not by the order of the user's imports.
+        libraries = [library for library in libraries if library.internal_api != "mkl"]
+    return libraries, controller.select(user_api=[])
+
+
+def _is_built_on_openblas(package: Any) -> bool:
+    blas = package.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})
+    return "openblas" in blas.get("name", "").lower()
+
+
+def _set_count(library: Any, count: int) -> None:
+    # threadpoolctl 3.8 ignores every thread but the one that first set OpenBLAS's count, until
+    # that thread leaves a limit's block. This empty limit therefore gives the claim back.
+    with _libraries()[1].limit():
+        library.set_num_threads(count)
+
+
+def _limit(debt: dict[Any, int]) -> None:
+    for library in _libraries()[0]:
+        if (count := library.num_threads) not in (1, None):
+            debt[library] = count
+            _set_count(library, 1)
+            if library.num_threads != 1:  # a limit of the user's, set in another thread, prevails
+                del debt[library]
+
+
+def _leave(thread: int) -> None:
+    debt = _debts.pop(thread, {})
+    heir = next(iter(_debts.values()), None)
+    for library, count in debt.items():
+        shared = library.internal_api == "openblas" and library.threading_layer != "openmp"
+        if shared and heir is not None:
+            heir[library] = count
+        else:
+            _restore(library, count)
+
+
+def _restore(library: Any, count: int) -> None:
+    if library.num_threads != 1:
+        return  # the user has set a count since
+    _set_count(library, count)
+    if library.num_threads == 1 and hasattr(library, "clear_controlling_thread"):
+        # The thread that set the limit has left, but keeps its claim inside a limit of the user's.
+        library.clear_controlling_thread(force=True)
+        _set_count(library, count)
+
+
+def _after_fork_in_child() -> None:
+    """Restore the counts, since the calls that would do so go on only in the parent."""
+    try:
+        while _debts:
+            _leave(next(iter(_debts)))
+    finally:
+        _lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_after_fork_in_child
+    )
