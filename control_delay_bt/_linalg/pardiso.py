@@ -4,21 +4,36 @@ from __future__ import annotations
 
 import copy
 import weakref
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .matrices import Array, Matrix
+from .matrices import EPS, Array, Matrix
 
 #: Pardiso perturbs tiny pivots instead of failing; a residual above this share gives that away.
 _MAX_RESIDUAL = 1e-8
+#: A singular matrix leaves a residual as large as a random right-hand side, and a regular one of
+#: its condition number times the rounding error. This share parts them near a condition of 1e13.
+_MAX_PROBE_RESIDUAL = 1e-3
+#: A random right-hand side lies in the range of a singular matrix, to that share, about once in a
+#: thousand times; so several are tried.
+_PROBES = 3
+#: A solution whose rounding alone moves the right-hand side by this share raises doubt.
+_DOUBTFUL_ROUNDING = 1e-6
+#: Pardiso's error codes for a zero pivot.
+_ZERO_PIVOT = (-4, -7)
+#: The entry of Pardiso's iparm, counted from 1, that tells how many pivots it perturbed.
+_PERTURBED_PIVOTS = 14
+_SINGULAR = "The matrix is singular, or too near to singular for Pardiso."
 
 
 def pardiso_solver(matrix: Matrix) -> Any:
     """Factorise a sparse matrix with Intel MKL Pardiso. Pass this function as `solver`.
 
-    It needs the extra ``pardiso``, which exists for x86-64 Linux and Windows.
+    It needs the extra ``pardiso``, which exists for x86-64 Linux and Windows. Pardiso takes as
+    many threads as MKL is set to, unless NumPy or SciPy may run on MKL too: then it takes one.
 
     Parameters
     ----------
@@ -29,6 +44,11 @@ def pardiso_solver(matrix: Matrix) -> Any:
     -------
     object
         With the method ``solve(rhs, trans='N')``; ``trans='T'`` solves with the transpose.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the matrix is singular to working precision; here, or from ``solve``.
 
     Examples
     --------
@@ -65,13 +85,38 @@ class _Pardiso:
         if self._complex:
             turn = np.array([[0.0, -1.0], [1.0, 0.0]])
             matrix = sp.kron(matrix.real, np.eye(2), "csr") + sp.kron(matrix.imag, turn, "csr")
-        self._matrix = sp.csr_matrix(matrix)
-        self._matrix.sort_indices()
+        self._matrix = sp.csr_matrix(matrix, dtype=float, copy=True)
+        self._matrix.sum_duplicates()
+        self._matrix.eliminate_zeros()
         if not np.diff(self._matrix.indptr).all():
             raise np.linalg.LinAlgError("The matrix is exactly singular.")
         self._solver = _new_solver()
         weakref.finalize(self, self._solver.free_memory, everything=True)
-        self._solver.factorize(self._matrix)
+        try:
+            self._solver.factorize(self._matrix)
+        except Exception as error:
+            if getattr(error, "value", None) not in _ZERO_PIVOT:
+                raise
+            raise np.linalg.LinAlgError(_SINGULAR) from error
+        if self._solver.get_iparm(_PERTURBED_PIVOTS) > 0 and not self._is_regular:
+            raise np.linalg.LinAlgError(_SINGULAR)
+
+    @cached_property
+    def _is_regular(self) -> bool:
+        """Whether probes are solved. They cost half a factorisation, so ask only in doubt."""
+        rows = np.asarray(abs(self._matrix).sum(axis=1))
+        # The second scaling clears a regular matrix whose columns differ widely in size.
+        return self._solves_probes(rows) or self._solves_probes(np.ones_like(rows))
+
+    def _solves_probes(self, scale: Array) -> bool:
+        """Tell whether random right-hand sides, with rows of this size, are solved.
+
+        A small backward error does not show that: a perturbed pivot gives a huge solution, beside
+        which any residual is small.
+        """
+        rhs = scale * np.random.default_rng(0).standard_normal((_PROBES, len(scale))).T
+        solution = self._solver.solve(self._matrix, np.asfortranarray(rhs)).reshape(rhs.shape)
+        return bool(np.all(np.abs(self._matrix @ solution - rhs) <= _MAX_PROBE_RESIDUAL * scale))
 
     def solve(self, rhs: Array, trans: str = "N") -> Array:
         if not self._complex:
@@ -88,5 +133,8 @@ class _Pardiso:
         solution = self._solver.solve(matrix, np.asfortranarray(rhs)).reshape(rhs.shape)
         size = np.linalg.norm(abs(matrix) @ np.abs(solution) + np.abs(rhs))
         if not np.linalg.norm(matrix @ solution - rhs) <= _MAX_RESIDUAL * size:
-            raise np.linalg.LinAlgError("The matrix is too near to singular for Pardiso.")
+            raise np.linalg.LinAlgError(_SINGULAR)
+        # Rounding can leave a pivot that should be zero just large enough to pass unperturbed.
+        if EPS * size > _DOUBTFUL_ROUNDING * np.linalg.norm(rhs) and not self._is_regular:
+            raise np.linalg.LinAlgError(_SINGULAR)
         return solution

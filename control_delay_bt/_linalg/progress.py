@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from .resources import current_resources
 
@@ -22,8 +25,18 @@ def progress_bar(
     if not (watched if asked is None else asked):
         yield lambda steps: None
         return
-    from tqdm.auto import tqdm
-
+    tqdm = _bar_class()
     delay = 0 if asked else _PATIENCE
     with tqdm(desc=description, unit=f" {unit}", total=total, delay=delay, leave=False) as bar:
         yield bar.update
+
+
+@functools.cache
+def _bar_class() -> Any:
+    from tqdm import TqdmWarning
+
+    with warnings.catch_warnings():
+        # In a notebook without ipywidgets the import warns, and falls back on a bar of text.
+        warnings.simplefilter("ignore", TqdmWarning)
+        from tqdm.auto import tqdm
+    return tqdm

@@ -11,6 +11,11 @@ import numpy as np
 from .matrices import Array
 from .progress import progress_bar
 from .resources import Solver, current_resources, using
+from .threads import single_thread
+
+#: A Dask task costs as much as a small solve, so each takes several frequencies. A few tasks for
+#: each thread still even out the load, and leave work for workers that join later.
+_TASKS_PER_THREAD = 4
 
 
 def sweep(function: Callable[[Any, complex], Any], data: Any, points: Array) -> list[Any]:
@@ -24,10 +29,14 @@ def sweep(function: Callable[[Any, complex], Any], data: Any, points: Array) -> 
                 results.append(function(data, point))
                 advance(1)
             return results
+        shares = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
         if hasattr(executor, "scatter"):  # a Dask client can keep the data on its workers
-            data, shares = executor.scatter([data], broadcast=True, hash=False)[0], len(points)
-        else:
-            shares = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+            # Scattering needs a worker. A task makes an adaptive cluster start one, and its result
+            # keeps the cluster from closing that worker before the data arrive.
+            first_task = executor.submit(int, pure=False)
+            first_task.result()
+            data = executor.scatter([data], broadcast=True, hash=False)[0]
+            shares = _TASKS_PER_THREAD * max(shares, sum(executor.nthreads().values()))
         futures = []
         try:
             for share in np.array_split(points, min(shares, len(points))):
@@ -45,5 +54,5 @@ def sweep(function: Callable[[Any, complex], Any], data: Any, points: Array) -> 
 def _run(
     function: Callable[[Any, complex], Any], data: Any, points: Array, solver: Solver | None
 ) -> list[Any]:
-    with using(solver=solver):
+    with using(solver=solver), single_thread():
         return [function(data, point) for point in points]
