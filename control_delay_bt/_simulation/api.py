@@ -10,9 +10,10 @@ import numpy as np
 from .._linalg.matrices import Array
 from .._linalg.resources import Solver, using
 from .._linalg.threads import single_thread
+from .._model.parsing import parse_matrix
 from .._model.system import DelayStateSpace, as_system, realization_of
 from . import responses
-from .arguments import parse_inputs, parse_past, parse_times, with_aliases
+from .arguments import is_even, parse_inputs, parse_past, parse_signals, parse_times, with_aliases
 
 #: Above this many numbers, the states are left out unless `return_states` asks for them.
 _MAX_STATE_ENTRIES = 20_000_000
@@ -28,6 +29,7 @@ def step_response(
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
+    params: Any = None,
     *,
     solver: Solver | None = None,
     progress: bool | None = None,
@@ -40,7 +42,7 @@ def step_response(
     Parameters
     ----------
     sysdata : system or list of systems
-        Plain systems go to python-control.
+        Plain systems take the same arguments. They go to python-control where it can serve.
     timepts : float or array_like, optional
         The final time, or increasing times; the step comes at the first. By default, a grid that
         shows the system settle.
@@ -52,6 +54,8 @@ def step_response(
         The number of points of a default grid.
     transpose, return_states, squeeze : bool, optional
         As in python-control. A result of more than 2e7 states holds them only if asked to.
+    params : dict, optional
+        As in python-control, where linear systems ignore it too.
     solver : callable, optional
         Factorises a sparse matrix, as `scipy.sparse.linalg.splu` does.
     progress : bool, optional
@@ -124,7 +128,7 @@ def forced_response(
     inputs: Any = 0.0,
     initial_state: Any = 0.0,
     transpose: bool = False,
-    params: None = None,
+    params: Any = None,
     interpolate: bool = False,
     return_states: bool | None = None,
     squeeze: bool | None = None,
@@ -138,13 +142,13 @@ def forced_response(
     Parameters
     ----------
     sysdata : system or list of systems
-        Plain systems go to python-control.
+        Plain systems take the same arguments. They go to python-control where it can serve.
     timepts : array_like
         Increasing times. They need not be evenly spaced, but even ones are much faster.
     inputs : float or array_like, optional
         The input at those times, inputs by times. It is linear between them and zero before.
     initial_state, transpose, return_states, squeeze
-        As for `step_response`.
+        As for `step_response`. `return_states` follows the setting ``forced_response.return_x``.
     params, interpolate
         As in python-control, where continuous linear systems ignore them too.
     solver, progress
@@ -172,7 +176,7 @@ def initial_response(
     initial_state: Any = 0,
     output_indices: Any = None,
     timepts_num: int | None = None,
-    params: None = None,
+    params: Any = None,
     transpose: bool = False,
     return_states: bool = False,
     squeeze: bool | None = None,
@@ -220,24 +224,59 @@ def _respond(kind: str, given: dict[str, Any]) -> Any:
     sysdata, aliases = arguments.pop("sysdata"), arguments.pop("kwargs")
     solver, progress = arguments.pop("solver"), arguments.pop("progress")
     arguments = with_aliases(arguments, aliases)
-    systems = list(sysdata) if isinstance(sysdata, list | tuple) else [sysdata]
+    several = isinstance(sysdata, list | tuple)
+    systems = list(sysdata) if several else [sysdata]
     plain = all(
         isinstance(sys, ct.InputOutputSystem) and not isinstance(sys, DelayStateSpace)
         for sys in systems
     )
     if plain and not callable(arguments.get("initial_state")):
-        return getattr(ct, f"{kind}_response")(sysdata, **arguments)
-    if kind == "forced" and np.size(arguments["timepts"]) < 2:
-        raise ValueError("timepts must list the times of the input samples.")
+        if (theirs := _for_python_control(systems, arguments)) is not None:
+            return getattr(ct, f"{kind}_response")(sysdata, **theirs)
+        systems = [_with_python_controls_states(sys) for sys in systems]
+    if kind == "forced":
+        if np.size(arguments["timepts"]) < 2:
+            raise ValueError("timepts must list the times of the input samples.")
+        if arguments["return_states"] is None:
+            arguments["return_states"] = ct.config.defaults["forced_response.return_x"]
     with using(solver, progress=progress), single_thread():
         times = parse_times(arguments["timepts"], arguments.get("timepts_num"), systems)
         results = [_one(kind, as_system(sys), times, arguments) for sys in systems]
-    return ct.TimeResponseList(results) if isinstance(sysdata, list | tuple) else results[0]
+    return ct.TimeResponseList(results) if several else results[0]
+
+
+def _for_python_control(systems: list[Any], arguments: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the arguments as python-control takes them, or None if it is better done here.
+
+    It takes even times only, and one input or output, by a position that is not negative.
+    """
+    selections = [parse_signals(arguments, sys) for sys in systems]
+    first = selections[0] if selections else {}
+    single = all(s == first for s in selections) and all(len(k) == 1 for k in first.values())
+    theirs = arguments | ({key: positions[0] for key, positions in first.items()} if single else {})
+    if not all(isinstance(sys, ct.LTI) and sys.isctime() for sys in systems):
+        if not single:
+            raise ValueError(
+                "For discrete-time or nonlinear systems, input_indices and output_indices must "
+                "each select one signal, at the same position in every system."
+            )
+        return theirs
+    times = arguments["timepts"]
+    even = np.size(times) < 2 or is_even(np.ravel(parse_matrix(times, "timepts")))
+    return theirs if single and even else None
+
+
+def _with_python_controls_states(sys: Any) -> Any:
+    """Return a system in whose states `initial_state` means what it does in python-control."""
+    try:
+        return ct.ss(sys, name=sys.name) if isinstance(sys, ct.TransferFunction) else sys
+    except ct.ControlMIMONotImplemented:  # without Slycot it has no such states
+        return sys
 
 
 def _one(kind: str, whole: DelayStateSpace, times: Array, arguments: dict[str, Any]) -> Any:
-    keys = (arguments.get(f"{side}_indices") for side in ("output", "input"))
-    sys = whole[tuple(slice(None) if key is None else key for key in keys)]
+    chosen = parse_signals(arguments, whole)
+    sys = whole[chosen.get("output_indices", slice(None)), chosen.get("input_indices", slice(None))]
     traces = sys.ninputs if kind in ("step", "impulse") else 1
     with_states = (
         bool(arguments["return_states"]) or sys.nstates * traces * len(times) <= _MAX_STATE_ENTRIES
@@ -246,7 +285,9 @@ def _one(kind: str, whole: DelayStateSpace, times: Array, arguments: dict[str, A
         parse_past(arguments.get("initial_state"), sys.nstates, times[0]),
         times - times[0],
     )
-    details: dict[str, Any] = {"issiso": sys.issiso(), "input_labels": sys.input_labels}
+    # As in python-control, a MIMO result keeps its axes unless both signals were chosen.
+    issiso = sys.issiso() and (whole.issiso() or len(chosen) == 2)
+    details: dict[str, Any] = {"issiso": issiso, "input_labels": sys.input_labels}
     system = realization_of(sys)
     if kind in ("step", "impulse"):
         if kind == "step":
@@ -265,10 +306,8 @@ def _one(kind: str, whole: DelayStateSpace, times: Array, arguments: dict[str, A
         )
         details |= {"trace_types": [kind]}
     if kind == "initial":
-        details |= {
-            "issiso": sys.issiso() or np.isscalar(arguments["output_indices"]),
-            "input_labels": None,
-        }
+        issiso = whole.issiso() or (bool(chosen) and sys.noutputs == 1)
+        details |= {"issiso": issiso, "input_labels": None}
     return ct.TimeResponseData(
         times,
         outputs,
@@ -277,6 +316,7 @@ def _one(kind: str, whole: DelayStateSpace, times: Array, arguments: dict[str, A
         output_labels=sys.output_labels,
         state_labels=sys.state_labels if with_states else None,
         sysname=whole.name,
+        params=arguments.get("params"),
         title=f"{kind.capitalize()} response for {whole.name}",
         transpose=arguments["transpose"],
         return_x=bool(arguments["return_states"]),

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._checks import positive_number, whole_number
-from .._linalg.matrices import Array
+from .._linalg.matrices import EPS, Array
 from .._model.parsing import parse_matrix
+from .._model.signals import positions_of
 from .._model.system import as_system, realization_of
 from .horizon import default_times
 from .responses import Past
@@ -19,6 +20,7 @@ MAX_TIMES = 10_000_000
 _ALIASES = {
     "T": "timepts",
     "U": "inputs",
+    "u": "inputs",
     "X0": "initial_state",
     "x0": "initial_state",
     "input": "input_indices",
@@ -29,11 +31,37 @@ _ALIASES = {
 
 
 def with_aliases(arguments: dict[str, Any], aliases: dict[str, Any]) -> dict[str, Any]:
-    """Return `arguments`, overridden by those given under their short names."""
-    for alias in aliases:
-        if _ALIASES.get(alias) not in arguments:
+    """Return `arguments`, completed by those given under their short names."""
+    result, seen = dict(arguments), set()
+    for alias, value in aliases.items():
+        name = _ALIASES.get(alias)
+        if name not in arguments:
             raise TypeError(f"Unrecognized keyword {alias!r}; the options are {list(arguments)}.")
-    return arguments | {_ALIASES[alias]: value for alias, value in aliases.items()}
+        if name in seen or not _is_default(name, arguments[name]):
+            raise TypeError(f"{name} has multiple values, one of them as {alias}; give it once.")
+        result[name] = value
+        seen.add(name)
+    return result
+
+
+def _is_default(name: str, value: Any) -> bool:
+    zero_by_default = name in ("inputs", "initial_state", "return_states")
+    return value is None or (zero_by_default and np.isscalar(value) and value == 0)
+
+
+def parse_signals(arguments: dict[str, Any], sys: Any) -> dict[str, list[int]]:
+    """Return the positions that `input_indices` and `output_indices` select, where given."""
+    return {
+        key: [k % len(labels) for k in positions_of(arguments[key], labels, side)]
+        for side, labels in (("input", sys.input_labels), ("output", sys.output_labels))
+        if arguments.get(key := f"{side}_indices") is not None
+    }
+
+
+def is_even(times: Array) -> bool:
+    """Tell whether the times are evenly spaced, to rounding."""
+    even, step = np.linspace(times[0], times[-1], len(times), retstep=True)
+    return bool(np.abs(times - even).max() <= 1e-9 * abs(step) + 8 * EPS * np.abs(times).max())
 
 
 def parse_times(timepts: Any, count: Any, systems: list[Any]) -> Array:
