@@ -50,7 +50,7 @@ class Delegates:
         ----------
         omega : array_like, optional
             The frequencies, which are sorted. By default a grid that follows the resonances and
-            the delays.
+            the delays, and heeds python-control's ``freqplot`` settings once they are changed.
         squeeze : bool, optional
             As in python-control.
         solver : callable, optional
@@ -129,7 +129,9 @@ class Delegates:
 
         return initial_response(self, *args, **kwargs)
 
-    def _vet_nyquist_samples(self, values: Array) -> None:
-        from .._analysis.nyquist import vet_samples
+    def _encirclements(self, indent_direction: str) -> int:
+        from .._analysis.nyquist import nyquist_response
 
-        vet_samples(self, values)
+        return nyquist_response(
+            self, [1.0], warn_encirclements=False, indent_direction=indent_direction
+        ).count

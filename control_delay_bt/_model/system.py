@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +14,7 @@ from numpy.typing import ArrayLike
 from .._checks import real_number, warn, whole_number
 from .._linalg.matrices import Array, is_identity
 from . import algebra
+from .control_internals import guard_system
 from .conversion import from_plain
 from .delegates import Delegates
 from .evaluation import evaluate
@@ -167,13 +167,10 @@ class DelayStateSpace(Delegates, ct.LTI):
             raise TypeError(f"x must be a complex number or a list of them, got {x!r}.") from error
         if points.ndim > 1 or not np.isfinite(points).all():
             raise ValueError("x must be a finite complex number or a 1-D array of them.")
-        values = evaluate(self._realization, np.atleast_1d(points)).transpose(1, 2, 0)
+        values = self._values_at(np.atleast_1d(points))
         if warn_infinite and np.isinf(values).any():
             warn("The system is evaluated at a pole; the value is infinite.", RuntimeWarning)
-        caller = getattr(inspect.currentframe(), "f_back", None)
-        if caller is not None and caller.f_code is ct.nyquist_response.__code__:
-            # It checks no type, and counts encirclements on a grid that knows nothing of delays.
-            self._vet_nyquist_samples(values[0, 0])
+        guard_system(self, np.atleast_1d(points), values)
         values = values if points.ndim else values[:, :, 0]
         if squeeze is None:
             squeeze = ct.config.defaults["control.squeeze_frequency_response"]
@@ -182,6 +179,9 @@ class DelayStateSpace(Delegates, ct.LTI):
         if squeeze:
             return np.squeeze(values)
         return values[0, 0] if squeeze is None and self.issiso() else values
+
+    def _values_at(self, points: Array) -> Array:
+        return evaluate(self._realization, points).transpose(1, 2, 0)
 
     def dcgain(self, warn_infinite: bool = False) -> Any:
         """Return the gain at s = 0: the limit if there is one, and infinite at a pole.

@@ -12,8 +12,11 @@ _RESPONSE_OPTIONS = (
     "omega_limits",
     "omega_num",
     "warn_encirclements",
+    "warn_nyquist",
     "indent_direction",
     "indent_radius",
+    "indent_points",
+    "encirclement_threshold",
 )
 
 
@@ -22,7 +25,7 @@ def nyquist_plot(data: Any, omega: Any = None, *args: Any, **kwargs: Any) -> Any
 
     Parameters
     ----------
-    data : system, Nyquist response or list of them
+    data : system, frequency response, Nyquist response or list of them
         Delay systems and plain ones can be mixed.
     omega : array_like, optional
         The frequencies. The default follows resonances and delays.

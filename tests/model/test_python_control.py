@@ -2,11 +2,13 @@
 
 import inspect
 import warnings
+from unittest import mock
 
 import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import control_delay_bt as cd
 from tests.support import s
@@ -147,9 +149,43 @@ def test_connections(function, formula, ours_first, partner):
     assert result is NotImplemented or np.allclose(result(1j), formula(x, y))
 
 
-def test_a_miscount_on_python_controls_grid_raises():
+class Logged(cd.DelayStateSpace):
+    def __call__(self, x, *args, **kwargs):
+        return super().__call__(x, *args, **kwargs)
+
+
+class Pointwise(cd.DelayStateSpace):
+    def __call__(self, x):
+        return np.array([cd.DelayStateSpace.__call__(self, point) for point in x])
+
+
+@pytest.mark.parametrize("kind", [cd.DelayStateSpace, Logged, Pointwise])
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_miscount_on_python_controls_grid_raises(kind, wrapped, monkeypatch):
+    if wrapped:
+        original = ct.nyquist_response
+        monkeypatch.setattr(ct, "nyquist_response", lambda *args: original(*args))
     with pytest.raises(ValueError, match="miscount"):
-        ct.nyquist_response(2 * cd.delay(300) / (s + 1))
+        ct.nyquist_response([LAG, kind(-1, {300: 2}, 1)])
+    assert ct.nyquist_response(kind(-1, {2: 2}, 1)).count == 2
+
+
+def test_evaluation_ignores_a_mock_of_python_control():
+    with mock.patch("control.nyquist_response"), mock.patch("control.freqplot.nyquist_response"):
+        assert_allclose(plant()(1j), exact(1j))
+
+
+def test_a_limit_cycle_is_found_on_the_systems_own_grid():
+    loop, relay = 4 * cd.delay(0.01) / (0.05 * s + 1), ct.relay_hysteresis_nonlinearity(1, 0)
+    amplitudes = np.linspace(0.4, 1, 4)
+    with pytest.warns(UserWarning) as caught:
+        ct.describing_function_response(loop, relay, amplitudes)
+    assert any("can miss limit cycles" in str(warning.message) for warning in caught)
+    found = ct.describing_function_response(
+        loop, relay, amplitudes, omega=loop.frequency_response().omega, refine=False
+    )
+    omega = brentq(lambda w: 0.01 * w + np.arctan(0.05 * w) - np.pi, 1, 300)
+    assert_allclose(found.intersections, [(16 / np.pi / np.hypot(1, 0.05 * omega), omega)], 1e-2)
 
 
 def test_frequency_data_combines():
