@@ -70,10 +70,13 @@ class _Inflated(_Stream):
         return bytes(memoryview(self._bytes)[start:end])
 
     def verify(self) -> None:
+        end = next(_elements(self, 0, math.inf)).end
+        end += -end % _TAG
         # Some files of MATLAB's own lack the checksum, so the data may end without one.
-        while self._inflate(_CHUNK):
-            if len(self._bytes) >= next(_elements(self, 0, math.inf)).end + _TAG:
-                raise DamagedError("a compressed variable is longer than it claims")
+        while len(self._bytes) <= end:
+            if not self._inflate(_CHUNK):
+                return
+        raise DamagedError("a compressed variable is longer than it claims")
 
     def _inflate(self, most: int) -> bool:
         """Inflate up to `most` more bytes, and tell whether anything was left to do."""

@@ -169,6 +169,11 @@ def test_a_large_matrix_is_checked_against_its_checksum(tmp_path):
         cd.load_mat(path)
 
 
+def test_a_variable_longer_than_it_claims_is_refused(write):
+    with pytest.raises(ValueError, match="damaged"):
+        cd.load_mat(write(LAG, number("D", 1.0) + bytes(8)))
+
+
 def test_a_file_cut_inside_an_unread_variable_is_refused(write):
     path = write(LAG | {"log": np.arange(50_000.0), "delay": 5.0})
     path.write_bytes(path.read_bytes()[:-1000])
