@@ -1,0 +1,92 @@
+"""A seeded sweep of the package over everyday systems, against independent oracles.
+
+    python -m tests.sweep --cases 3000 --jobs 2
+
+Each check comes out as one of these:
+
+    right      the result agrees with the oracle
+    wrong      it does not
+    crash      an exception that the package did not explain, or a RuntimeWarning
+    refused    an explained error, for a system within the limits of the manual
+    over time  the case ran out of CPU time; its later checks are left out
+    warned     right, but with a warning that was not expected
+    undecided  the oracle cannot tell
+
+The exit status is 1 if any is neither right nor undecided. Roots, times and norms in a message are
+in unit time; the options in brackets are as they were passed. To look at a system, call
+tests.sweep.runner.make_case(family, seed).build().
+"""
+
+import argparse
+import json
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from multiprocessing import get_context
+
+from tests.sweep.runner import FAILURES, FAMILIES, OUTCOMES, TIME_LIMIT, run_case, schedule
+
+
+def parse(arguments):
+    parser = argparse.ArgumentParser(
+        "python -m tests.sweep",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--cases", type=int, default=300, help="how many cases to run")
+    parser.add_argument("--start", type=int, default=0, help="the first seed")
+    parser.add_argument("--family", choices=FAMILIES, help="run only this family")
+    parser.add_argument("--case", nargs=2, metavar=("FAMILY", "SEED"), help="run only this case")
+    parser.add_argument("--jobs", type=int, default=1, help="how many processes to use")
+    parser.add_argument("--time-limit", type=float, default=TIME_LIMIT, help="CPU seconds a case")
+    parser.add_argument("--output", help="a file for every result, as JSON lines")
+    options = parser.parse_args(arguments)
+    if options.case:
+        family, seed = options.case
+        if family not in FAMILIES or not seed.isdigit():
+            parser.error(f"--case takes one of {', '.join(FAMILIES)}, and then a seed")
+        options.family, options.start, options.cases = family, int(seed), 1
+    if min(options.cases, options.jobs, options.time_limit) <= 0:
+        parser.error("--cases, --jobs and --time-limit must be positive")
+    return options
+
+
+def table(results, column):
+    """The number of each outcome, and the CPU seconds, for each family or each check."""
+    lines = [f"{column:18}" + "".join(f"{name:>11}" for name in (*OUTCOMES, "seconds"))]
+    for name in [*dict.fromkeys(getattr(result, column) for result in results), "all"]:
+        rows = [result for result in results if name in (getattr(result, column), "all")]
+        counts = Counter(row.outcome for row in rows)
+        cells = "".join(f"{counts[outcome]:11}" for outcome in OUTCOMES)
+        lines.append(f"{name:18}{cells}{sum(row.seconds for row in rows):11.1f}")
+    return "\n".join(lines)
+
+
+def main(arguments=None):
+    options, results = parse(arguments), []
+    families, seeds = zip(*schedule(options.cases, options.start, options.family), strict=True)
+    with ExitStack() as stack:
+        output = options.output and stack.enter_context(open(options.output, "w"))
+        mapping = map
+        if options.jobs > 1:
+            pool = ProcessPoolExecutor(options.jobs, get_context("spawn"))
+            stack.callback(pool.shutdown, cancel_futures=True)
+            mapping = pool.map
+        for case in mapping(partial(run_case, time_limit=options.time_limit), families, seeds):
+            results += case
+            for result in case:
+                if result.outcome != "right":
+                    print(result, flush=True)
+                if output:
+                    print(json.dumps(result._asdict()), file=output, flush=True)
+    failed = {(result.family, result.seed) for result in results if result.outcome in FAILURES}
+    mean = sum(result.seconds for result in results) / len(seeds)
+    print(f"\n{table(results, 'check')}\n\n{table(results, 'family')}\n")
+    print(f"{len(failed)} of {len(seeds)} cases failed. A case took {mean:.2f} s of CPU time.")
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,194 @@
+"""One system of the sweep: how a user types it, and what is true of it.
+
+The truth is stated in unit time. The typed system is G(unit s), so its roots and frequencies are
+those of the truth divided by `unit`.
+"""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tests.sweep import frequency_oracle as oracle
+from tests.sweep.root_oracle import EPS, Root, Spectrum, Undecided
+
+
+class Draw:
+    """Random choices that depend on nothing but the labels. Numbers are exact fractions."""
+
+    def __init__(self, *labels):
+        self.random = np.random.default_rng([zlib.crc32(str(label).encode()) for label in labels])
+        self.digits = self.choice(1, 6)
+
+    def chance(self, share):
+        return self.random.random() < share
+
+    def choice(self, *options):
+        return options[self.random.integers(len(options))]
+
+    def shuffled(self, *items):
+        return [items[k] for k in self.random.permutation(len(items))]
+
+    def rounded(self, value):
+        """The value as someone would type it."""
+        return Fraction(f"{float(value):.{self.digits}g}")
+
+    def number(self, low, high):
+        """A positive number, evenly spread over the decades."""
+        return self.rounded(np.exp(self.random.uniform(np.log(float(low)), np.log(float(high)))))
+
+    def matrix(self, rows, columns):
+        """Entries of about 1, with no row or column of zeros."""
+        while True:
+            entries = self.random.normal(0, 1.2, (rows, columns)).round(self.digits - 1)
+            if entries.any(axis=0).all() and entries.any(axis=1).all():
+                return np.array([[Fraction(str(x)) for x in row] for row in entries])
+
+    def time_unit(self):
+        if self.chance(0.4):
+            return 1.0
+        if self.digits == 1:
+            return self.choice(1e-5, 1e-4, 1e-3, 1e-2, 0.1, 10.0, 60.0, 3600.0, 1e4)
+        return float(self.number(1e-5, 1e4))
+
+
+class Mode(NamedTuple):
+    """A root with Re s >= 0, its degree as a pole, and the Laurent series about it."""
+
+    root: Root
+    degree: int
+    series: oracle.Laurent
+
+
+@dataclass
+class Case:
+    #: What kind of system this is, for the report.
+    title: str
+    unit: float
+    #: Builds the system through the public interface.
+    build: Callable
+    #: The transfer function in closed form.
+    response: Callable
+    #: The factors of the characteristic function.
+    factors: list
+    #: The longest delay on any path.
+    delay: float
+    #: For a SISO loop: what builds the open loop, and its scalar transfer function.
+    build_loop: Callable | None = None
+    loop: Callable | None = None
+    #: For a mechanical model: the square of its highest natural frequency.
+    stiffness: float = 0.0
+    #: False if no realization with lumped delays is free of the hidden modes, as for a hold.
+    has_minimal_form: bool = True
+    #: The checks that apply, if not all do.
+    only: tuple = ()
+
+    @cached_property
+    def spectrum(self):
+        return Spectrum(self.factors)
+
+    @cached_property
+    def _line(self):
+        """Roots left of this line make no resonance that is sharper than the ripple."""
+        if self.spectrum.is_finite:
+            return -np.inf
+        return max(-0.5 / self.spectrum.delay, self.spectrum.chain / 2)
+
+    @cached_property
+    def near_roots(self):
+        """Every root near the imaginary axis or right of it; only some if a chain is there."""
+        spectrum = self.spectrum
+        if abs(spectrum.chain) * self.delay < 1e-9:
+            raise Undecided("a chain lies on the imaginary axis")
+        roots = spectrum.guesses if spectrum.chain > 0 else spectrum.right_of(self._line)
+        for value, _, error in roots:
+            if value and abs(value.real) < 1e-8 * abs(value) + 100 * error:
+                raise Undecided(f"the root {value:.6g} may lie on the imaginary axis")
+        return roots
+
+    @cached_property
+    def is_stable(self):
+        return all(root.value.real < 0 for root in self.near_roots) and self.spectrum.chain < 0
+
+    @cached_property
+    def slow(self):
+        return min([1 / self.delay, *(abs(root.value) for root in self.near_roots if root.value)])
+
+    @cached_property
+    def fast(self):
+        return max(self.spectrum.rate, 1 / self.delay)
+
+    def rounding(self, omega):
+        """The relative change of G that rounding the typed numbers can make at this frequency."""
+        omega = np.maximum(omega, self.slow / 3)
+        return 1e-11 + 20 * EPS * (self.fast / omega + self.stiffness / omega**2)
+
+    @cached_property
+    def modes(self):
+        """The roots with Re s >= 0, except those of a chain there."""
+        roots = [root for root in self.near_roots if root.value.real >= 0]
+        if self.spectrum.chain > 0:
+            if any(root.value == 0 for root in roots):
+                raise Undecided("a root at 0 lies among those of an unstable chain")
+            return []
+        modes = []
+        for root in roots:
+            others = [abs(r.value - root.value) for r in self.near_roots if r is not root]
+            radius = min([*others, root.value.real - self._line, 3 / self.delay]) / 3
+            series = oracle.Laurent(self.response, root.value, radius)
+            degree = series.degree(root.multiplicity, self.rounding(radius))
+            modes.append(Mode(root, degree, series))
+        return modes
+
+    @cached_property
+    def unstable_degree(self):
+        """The number of poles of the transfer function with Re s >= 0."""
+        return np.inf if self.spectrum.chain > 0 else sum(mode.degree for mode in self.modes)
+
+    @cached_property
+    def regular_response(self):
+        """The transfer function, safe to evaluate at a hidden mode."""
+        return oracle.regularised(self.response, [m.series for m in self.modes if not m.degree])
+
+    @cached_property
+    def stable_peak(self):
+        """The peak gain of the transfer function without its unstable poles."""
+
+        def rest(s):
+            parts = (mode.series.principal_part(s, mode.degree) for mode in self.modes)
+            return self.response(s) - sum(parts)
+
+        series = [oracle.Laurent(rest, m.series.centre, m.series.radius) for m in self.modes]
+        regular = oracle.regularised(rest, series)
+        return oracle.peak(lambda omega: oracle.gains(regular(1j * omega)), self.grid())
+
+    def grid(self, poles=()):
+        """Frequencies that resolve the response, and also these further poles."""
+        poles = np.append([root.value for root in self.near_roots], poles)
+        sizes = abs(poles[abs(poles) > 1e-4 * self.slow])
+        slow, fast = sizes.min(initial=self.slow), sizes.max(initial=self.fast)
+        return oracle.frequency_grid(slow, fast, self.delay, poles)
+
+    @cached_property
+    def far(self):
+        """Frequencies at which the response is at its limit, to well within 1e-6."""
+        return oracle.window(1e8 * self.fast, self.delay)
+
+    def _vanishes(self, measure):
+        near, far = (
+            self.response(1j * oracle.window(k * self.fast, self.delay)) for k in (1e4, 1e6)
+        )
+        return measure(far) <= 0.1 * measure(near) + 100 * EPS * abs(far).max()
+
+    @cached_property
+    def is_strictly_proper(self):
+        return self._vanishes(lambda values: abs(values).max())
+
+    @cached_property
+    def rolls_off(self):
+        """Whether the response settles at a constant at high frequency."""
+        return self._vanishes(lambda values: abs(values - values[0]).max())

@@ -1,0 +1,130 @@
+"""The check of `reduce_delay`, in the form of those in `root_checks`."""
+
+import numpy as np
+
+import control_delay_bt as cd
+from tests.sweep import frequency_oracle as oracle
+from tests.sweep.root_checks import root_tolerance
+from tests.sweep.verdicts import NotApplicable, require, require_close
+
+#: The manual promises an error at most 0.1% under the true peak. A projection may add as much.
+_ERROR = 1e-3
+#: A tolerance is asked for only if the delay should need at most this many states for it.
+_AFFORDABLE = 20
+#: Plants with more unstable poles than this are beyond any sensible reduction.
+_MOST_UNSTABLE = 40
+
+
+def reduction(case, sys, call, draw):
+    if case.unstable_degree > _MOST_UNSTABLE:
+        raise NotApplicable
+    options, tolerance = _request(case, draw)
+    call.note = ", ".join(f"{name}={value!r}" for name, value in options.items())
+    result = call(cd.reduce_delay, sys, **options)
+    if case.unstable_degree < sum(mode.root.multiplicity for mode in case.modes):
+        call.accept("hidden")
+    model = result.model
+    A, B, C, D = model.A * case.unit, model.B * case.unit, model.C, model.D
+    require(all(np.isfinite(M).all() for M in (A, B, C, D)), "the model is not finite")
+    poles = _stable_poles(case, np.linalg.eigvals(A))
+    error, noise = _error(case, oracle.rational(A, B, C, D), poles)
+
+    omega = case.grid(poles)
+    if np.isfinite(result.peak_frequency):
+        omega = np.union1d(omega, result.peak_frequency * case.unit * np.array([0.999, 1, 1.001]))
+    if "omega_limits" in options:
+        top = options["omega_limits"][1] * case.unit
+        omega = np.union1d(omega[omega < top], np.linspace(0, top, 307))
+    else:
+        omega = np.append(omega, case.far[0])
+    least = oracle.peak(lambda w: error(w) - noise(w), omega)
+    most = max(least + noise(omega).min(), np.max(error(omega) + noise(omega)))
+    slack = _ERROR * (2 if sys.nstates > 200 else 1)
+    message = f"the error is reported as {result.error:.6g}, but is {least:.6g}"
+    require(least * (1 - slack) <= result.error <= most * (1 + slack), message)
+    require(
+        0 <= result.lower_bound <= most * (1 + 1e-6),
+        f"the lower bound {result.lower_bound:.6g} is above the error {most:.6g}",
+    )
+
+    if "order" in options:
+        negligible = result.error <= 1e-7 * case.stable_peak + noise(omega).max()
+        shorter = model.nstates < options["order"] and negligible and call.accept("minimal order")
+        require(model.nstates == options["order"] or shorter, f"the order is {model.nstates}")
+    else:
+        require(least * (1 - slack) <= tolerance, f"the error {least:.6g} is above {tolerance:.6g}")
+    if options["method"] == "matchdc":
+        zero = np.zeros(1)
+        allowed = 1e-9 * case.stable_peak + noise(zero)[0]
+        require(error(zero)[0] <= allowed, f"the DC gain is off by {error(zero)[0]:.3g}")
+    elif options["method"] == "truncate" and "omega_limits" not in options:
+        limit = case.response(1j * case.far[:1])[0]
+        change = abs(D - limit).max()
+        require(change <= 1e-6 * (abs(limit).max() + case.stable_peak), f"D is off by {change:.3g}")
+
+
+def _request(case, draw):
+    """The options of a request that can be met, and the error that it allows."""
+    options = {"method": "minimax" if draw.chance(0.05) else draw.choice("truncate", "matchdc")}
+    if not case.rolls_off or draw.chance(0.02):
+        top = float(draw.number(1 / case.delay, 8 / case.delay))
+        order = case.unstable_degree + draw.choice(2, 3, 4, 6)
+        return {**options, "order": order, "omega_limits": (0, top / case.unit)}, None
+    if draw.chance(0.5) and (size := case.stable_peak) > 1e-10:
+        omega = case.grid()[1:]
+        limit = case.response(1j * case.far[:1])
+        gains = oracle.gains(case.response(1j * omega) - limit)
+        for rtol in [1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3][draw.choice(0, 1, 2, 2) :]:
+            # A dead time T under the bandwidth w takes about w T / pi states for each channel.
+            bandwidth = omega[gains > rtol * size / 2].max(initial=0.0)
+            if bandwidth * case.delay / np.pi * min(limit.shape[1:]) <= _AFFORDABLE:
+                tolerance = {"rtol": rtol} if draw.chance(0.7) else {"atol": float(rtol * size)}
+                return options | tolerance, rtol * size
+    return {**options, "order": case.unstable_degree + draw.choice(1, 2, 3, 4, 6, 8, 10, 14)}, None
+
+
+def _stable_poles(case, poles):
+    """Require every unstable pole of the plant among the poles, and return the stable others."""
+    for root, degree, series in case.modes:
+        require(len(poles) >= degree, f"the model lacks the pole {root.value:.8g}")
+        nearest = np.argsort(abs(poles - root.value))[:degree]
+        if degree:
+            tolerance = root_tolerance(case, root, case.near_roots) + 1e-8 * series.radius
+            require_close("an unstable pole", poles[nearest].mean(), root.value, tolerance)
+        poles = np.delete(poles, nearest)
+    require(np.all(poles.real < 0), f"the model has the further poles {poles[poles.real >= 0]}")
+    return poles
+
+
+def _error(case, model, poles):
+    """The gain of G - G_r, and how much of it may be rounding, as functions of frequency.
+
+    Beside an unstable pole, which counts as kept exactly, the principal part is left out. It must
+    be no more than rounding.
+    """
+
+    def difference(s):
+        return case.response(s) - model(s)
+
+    series, sizes = [], []
+    for root, _, own in case.modes:
+        radius = min(own.radius, abs(poles - root.value).min(initial=np.inf) / 3)
+        series.append(oracle.Laurent(difference, root.value, radius))
+        sizes.append(oracle.Laurent(case.response, root.value, radius).size)
+        residue = abs(series[-1].principal).max()
+        allowed = (1e-6 + case.rounding(radius)) * max(sizes[-1], series[-1].size) + 1e-13
+        require(
+            residue <= allowed,
+            f"the residues at {root.value:.8g} are off by {residue / sizes[-1]:.2g}",
+        )
+    regular = oracle.regularised(difference, series)
+    plant = oracle.regularised(case.response, [mode.series for mode in case.modes])
+    floor = 1e-11 * case.stable_peak + 1e-14
+
+    def noise(omega):
+        size = oracle.gains(plant(1j * omega))
+        for part, large in zip(series, sizes, strict=True):
+            size[abs(1j * omega - part.centre) < 3 * part.radius] += large
+        return floor + 10 * case.rounding(omega) * size
+
+    return lambda omega: oracle.gains(regular(1j * omega)), noise

@@ -1,0 +1,155 @@
+"""Run every check on one case, and say how each came out."""
+
+import signal
+import time
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from tests.sweep import loop_families, matrix_families, response_checks, root_checks
+from tests.sweep.case import Draw
+from tests.sweep.reduction_check import reduction
+from tests.sweep.root_oracle import Undecided
+from tests.sweep.verdicts import Calls, Failure, NotApplicable, describe
+
+FAMILIES = {
+    family.__name__: family
+    for family in (
+        loop_families.process,
+        loop_families.mimo_process,
+        loop_families.pid_loop,
+        loop_families.smith_predictor,
+        loop_families.hidden_integrator,
+        matrix_families.state_delay,
+        matrix_families.mechanical,
+        matrix_families.identical_units,
+        matrix_families.neutral,
+        matrix_families.sparse,
+    )
+}
+CHECKS = {
+    check.__name__: check
+    for check in (
+        root_checks.stability,
+        root_checks.abscissa,
+        root_checks.default_roots,
+        root_checks.roots_right_of,
+        response_checks.peak,
+        response_checks.h2,
+        response_checks.margins,
+        root_checks.minreal,
+        reduction,
+        response_checks.step,
+    )
+}
+FAILURES = ("wrong", "crash", "refused", "over time", "warned")
+OUTCOMES = ("right", *FAILURES, "undecided")
+#: Seconds of CPU time for one case, with its oracles.
+TIME_LIMIT = 20.0
+#: The large systems cost several times as much as the others, so they come in one round of three.
+_ROUNDS = 3 * [name for name in FAMILIES if name != "sparse"] + ["sparse"]
+
+
+class Result(NamedTuple):
+    family: str
+    seed: int
+    title: str
+    unit: float
+    check: str
+    outcome: str
+    message: str
+    seconds: float
+
+    def __str__(self):
+        return (
+            f"{self.outcome}: {self.check} of {self.title} (time unit {self.unit:g})\n"
+            f"    {self.message}\n"
+            f"    python -m tests.sweep --case {self.family} {self.seed}"
+        )
+
+
+class OverTime(BaseException):
+    """Not an Exception, so that no handler in the package can swallow it."""
+
+
+def schedule(count, start=0, family=None):
+    """The (family, seed) of each case of a sweep."""
+    return [(family or _ROUNDS[seed % len(_ROUNDS)], seed) for seed in range(start, start + count)]
+
+
+def make_case(family, seed):
+    return FAMILIES[family](Draw(family, seed))
+
+
+def run_case(family, seed, time_limit=TIME_LIMIT):
+    """Return a `Result` for each check that applies, up to the one that runs out of time."""
+    case, results, built = make_case(family, seed), [], []
+
+    def build(case, sys, call, draw):
+        built.append(call(case.build))
+
+    def record(name, check):
+        call, start = Calls(), time.process_time()
+        outcome, message = judge(
+            check, case, built[0] if built else None, call, Draw(family, seed, name)
+        )
+        if outcome:
+            message += f" [{call.note}]" if call.note else ""
+            seconds = time.process_time() - start
+            results.append(
+                Result(family, seed, case.title, case.unit, name, outcome, message, seconds)
+            )
+        return outcome
+
+    with threadpool_limits(1), _cpu_limit(time_limit):
+        record("build", build)
+        for name in (case.only or CHECKS) if built else ():
+            if record(name, CHECKS[name]) == "over time":
+                break
+    return results
+
+
+def judge(check, case, sys, call, draw):
+    """Return the outcome of a check and its reason. The outcome is None if it does not apply."""
+    try:
+        with np.errstate(all="ignore"):
+            check(case, sys, call, draw)
+    except NotApplicable:
+        return None, ""
+    except Failure as failure:
+        return failure.outcome, str(failure)
+    except Undecided as reason:
+        return "undecided", str(reason)
+    except OverTime as error:
+        return "over time", f"stopped in {error}"
+    except Exception as error:
+        return "crash", f"in the sweep itself, {describe(error)}"
+    return ("warned", call.warnings[0]) if call.warnings else ("right", "")
+
+
+@contextmanager
+def _cpu_limit(seconds):
+    """Raise OverTime in a check after this much CPU time, where the system has such a timer."""
+    if not hasattr(signal, "setitimer"):
+        yield
+        return
+
+    def stop(_, frame):
+        names = []
+        while frame and frame.f_code is not judge.__code__:
+            names.append(frame.f_code.co_name)
+            frame = frame.f_back
+        # Between two checks nothing would catch it, so it waits for the next tick.
+        if frame:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+            raise OverTime(" > ".join(names[::-1][:9]))
+
+    previous = signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds, 0.05)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, previous)
