@@ -26,7 +26,7 @@ from contextlib import ExitStack
 from functools import partial
 from multiprocessing import get_context
 
-from tests.sweep.runner import FAILURES, FAMILIES, OUTCOMES, TIME_LIMIT, run_case, schedule
+from tests.sweep.runner import CHECKS, FAILURES, FAMILIES, OUTCOMES, TIME_LIMIT, run_case, schedule
 
 
 def parse(arguments):
@@ -39,6 +39,14 @@ def parse(arguments):
     parser.add_argument("--start", type=int, default=0, help="the first seed")
     parser.add_argument("--family", choices=FAMILIES, help="run only this family")
     parser.add_argument("--case", nargs=2, metavar=("FAMILY", "SEED"), help="run only this case")
+    parser.add_argument(
+        "--checks",
+        nargs="+",
+        choices=CHECKS,
+        default=list(CHECKS),
+        metavar="CHECK",
+        help=f"run only some of {', '.join(CHECKS)}",
+    )
     parser.add_argument("--jobs", type=int, default=1, help="how many processes to use")
     parser.add_argument("--time-limit", type=float, default=TIME_LIMIT, help="CPU seconds a case")
     parser.add_argument("--output", help="a file for every result, as JSON lines")
@@ -74,7 +82,8 @@ def main(arguments=None):
             pool = ProcessPoolExecutor(options.jobs, get_context("spawn"))
             stack.callback(pool.shutdown, cancel_futures=True)
             mapping = pool.map
-        for case in mapping(partial(run_case, time_limit=options.time_limit), families, seeds):
+        run = partial(run_case, time_limit=options.time_limit, checks=options.checks)
+        for case in mapping(run, families, seeds):
             results += case
             for result in case:
                 if result.outcome != "right":

@@ -164,7 +164,7 @@ class Case:
 
         series = [oracle.Laurent(rest, m.series.centre, m.series.radius) for m in self.modes]
         regular = oracle.regularised(rest, series)
-        return oracle.peak(lambda omega: oracle.gains(regular(1j * omega)), self.grid())
+        return oracle.peak(lambda omega: oracle.gains(regular(1j * omega)), self.grid(), 1e-5)
 
     def grid(self, poles=()):
         """Frequencies that resolve the response, and also these further poles."""

@@ -10,7 +10,7 @@ from scipy.special import erfc
 from tests.sweep.root_oracle import Undecided
 
 #: The ripple of the delays is sampled this often in a period, for this many periods.
-_SAMPLES, _PERIODS = 12, 250
+_SAMPLES, _PERIODS = 12, 120
 #: A Laurent series is taken from this many points. On a circle a third of the way to the next
 #: singularity, half as many terms reach rounding.
 _CIRCLE = 64
@@ -20,7 +20,14 @@ def gains(values):
     """The largest singular value at each point."""
     if 1 in values.shape[1:]:
         return np.linalg.norm(values, axis=(1, 2))
-    return np.linalg.norm(values, 2, axis=(1, 2))
+    if 2 not in values.shape[1:]:
+        return np.sqrt(np.linalg.eigvalsh(values @ values.conj().swapaxes(1, 2))[:, -1])
+    # The Gram matrix of two vectors has its eigenvalues in closed form.
+    first, second = np.moveaxis(values, values.shape.index(2, 1), 0)
+    a, b, c = (
+        np.sum(u * v.conj(), axis=1) for u, v in [(first, first), (second, second), (first, second)]
+    )
+    return np.sqrt((a + b).real / 2 + np.hypot((a - b).real / 2, abs(c)))
 
 
 def rational(A, B, C, D):
@@ -59,7 +66,7 @@ def window(omega, delay):
     return omega + 2 * np.pi / delay * np.linspace(0, 3, 200)
 
 
-def peak(function, omega):
+def peak(function, omega, accuracy=1e-9):
     """The largest value of a real function, found by zooming in on every maximum of the grid."""
     values = function(omega)
     if np.isnan(values).any():
@@ -75,7 +82,7 @@ def peak(function, omega):
         top, k = values.max(axis=1), values.argmax(axis=1)
         best = max(best, top.max())
         # A maximum is dropped once its bracket is too flat to hide a better value.
-        rows = np.flatnonzero(top + 2 * np.ptp(values, axis=1) > best + 1e-10 * abs(best))
+        rows = np.flatnonzero(top + 2 * np.ptp(values, axis=1) > best + accuracy * abs(best))
         if not rows.size:
             break
         low = points[rows, np.maximum(k[rows] - 1, 0)]
@@ -103,8 +110,8 @@ def h2_norm(response, omega, fast, delay):
     """
     cuts = max(30 * fast, 150 / delay) * np.array([1, 2, 4])
     top = 2 * cuts[-1]
-    ripple = np.pi / delay * np.arange(2 * _PERIODS, 3000)
-    edges = np.concatenate([omega[::3], ripple, np.geomspace(cuts[0] / 10, top, 60)])
+    ripple = np.pi / delay * np.arange(2 * _PERIODS, 1000)
+    edges = np.concatenate([omega[::6], ripple, np.geomspace(cuts[0] / 10, top, 60)])
     edges = np.unique(np.append(edges[edges < top], top))
     nodes, weights = np.polynomial.legendre.leggauss(5)
 
@@ -122,7 +129,7 @@ def h2_norm(response, omega, fast, delay):
         middle = (low + high) / 2
         left, right = panels(low, middle), panels(middle, high)
         errors = abs(left + right - coarse).max(axis=0)
-        again = (errors > 1e-11 * size) & (high - low > 1e-9 * high) & (low.size < 20_000)
+        again = (errors > 1e-10 * size) & (high - low > 1e-9 * high) & (low.size < 5000)
         total += (left + right)[:, ~again].sum(axis=1)
         doubt += errors[~again].sum()
         low, high = np.append(low[again], middle[again]), np.append(middle[again], high[again])

@@ -1,5 +1,6 @@
 """Families typed as transfer functions: processes, and the loops round them."""
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
 from operator import mul
@@ -135,7 +136,7 @@ def mimo_process(draw):
     return Case(f"{p} by {m}, {kind}", unit, build, response, factors, float(np.max(delays)))
 
 
-def _closed(title, unit, build_loop, loop, delay, form, **options):
+def closed_loop(title, unit, build_loop, loop, delay, form, **options):
     """The case of a loop that is closed in one of the ways that the manual shows."""
 
     def build():
@@ -168,9 +169,9 @@ def pid_loop(draw):
     shape, K = _dynamics(draw, kind, T), draw.number(0.1, 10)
     h = draw.number(T / 30, 4 * T if kind in _STABLE else T / 2)
     gain = draw.number(0.15, 1.8) * T / (h + (0 if kind in ("lag", "integrator") else T / 3))
-    if kind == "unstable" and draw.chance(0.3):
+    if kind == "unstable" and draw.chance(0.4):
         # The dead time is far too long for this pole, which hardly moves.
-        h, gain, law = draw.number(3 * T, 40 * T), draw.number(0.1, 2), "P"
+        h, gain, law = draw.number(15 * T, 60 * T), draw.number(0.1, 2), "P"
     reset = draw.choice(T, draw.number(T / 2, 2 * T)) if kind in _STABLE else draw.rounded(8 * h)
     rate = draw.number(h / 8, h / 2) if kind != "double integrator" else draw.rounded(2 * T)
     plant, C = Ratio(K * shape.num, shape.den), _controller(draw, law, gain / K, reset, rate)
@@ -182,7 +183,7 @@ def pid_loop(draw):
 
     loop = Ratio(C.num * plant.num * delayed(h), C.den * plant.den)
     form = draw.choice(*["feedback(L)"] * 4, "feedback(1, L)", "L / (1 + L)")
-    return _closed(f"{law} on {kind}", unit, build_loop, loop, h, form)
+    return closed_loop(f"{law} on {kind}", unit, build_loop, loop, h, form)
 
 
 def smith_predictor(draw):
@@ -214,7 +215,7 @@ def smith_predictor(draw):
     predictor = C.den * model.den + C.num * model.num * (1 - delayed(h))
     loop = Ratio(C.num * model.den * plant.num * delayed(true_h), predictor * plant.den)
     title = f"{kind}, {error} mismatch, {inner}, delay {float(h / T):.3g} lags"
-    case = _closed(title, unit, build_loop, loop, max(h, true_h), "feedback(L)")
+    case = closed_loop(title, unit, build_loop, loop, max(h, true_h), "feedback(L)")
     if inner == "P - P z":
         case.factors.append(model.den)
     return case
@@ -222,7 +223,8 @@ def smith_predictor(draw):
 
 def hidden_integrator(draw):
     """A loop with an integrator that its transfer function does not show."""
-    return draw.choice(_control_effort, _column, _column, _hold, _hold, _sampled)(draw)
+    kind = draw.choice(_control_effort, _column, _hold)
+    return (_sampled if draw.chance(0.07) else kind)(draw)
 
 
 def _control_effort(draw):
@@ -274,7 +276,7 @@ def _column(draw):
     if draw.chance(0.5):
         factors, longest = [characteristic, S * S], 2 * float(np.max(delays))
         return Case("C S of two loops", unit, build, response, factors, longest)
-    case = _closed("one of two loops", unit, build_loop, own[0], delays[0][0], "feedback(L)")
+    case = closed_loop("one of two loops", unit, build_loop, own[0], delays[0][0], "feedback(L)")
     case.factors += [lags[0][1], lags[1][0], lags[1][1], S]
     return case
 
@@ -296,7 +298,9 @@ def _hold(draw):
 
     loop = Ratio((1 - delayed(period)) * plant.num, period * S * plant.den)
     form = draw.choice("feedback(L)", "feedback(1, L)")
-    return _closed(f"hold on {kind}", unit, build_loop, loop, period, form, has_minimal_form=False)
+    return closed_loop(
+        f"hold on {kind}", unit, build_loop, loop, period, form, has_minimal_form=False
+    )
 
 
 def _sampled(draw):
@@ -316,4 +320,11 @@ def _sampled(draw):
     # The quotient may or may not cancel the integrator of a hold, so the roots are not known.
     only = only or ("peak", "h2", "margins", "step")
     title = f"digital integrator with the pole {float(leak)}"
-    return _closed(title, unit, build_loop, loop, 3, "feedback(L)", only=only)
+
+    def response(s):
+        # The expanded quotient would lose all its digits beside s = 0.
+        L = (np.expm1(-s) / s) ** 2 * float(gain) / (np.expm1(s) + float(1 - leak))
+        return (L / (1 + L))[:, None, None]
+
+    case = closed_loop(title, unit, build_loop, loop, 3, "feedback(L)", only=only)
+    return replace(case, response=response)

@@ -101,7 +101,7 @@ def _chain(draw, n, support, feedback):
     terms, h = {(0, 2): M, (0, 1): D, (0, 0): K}, draw.number(0.05 / omega, 4 / omega)
     # A force between two masses leaves the rigid-body mode where it is.
     between = _identity(n)[0] - _identity(n)[-1]
-    gain = draw.choice(1, -1) * draw.number(0.02, 0.4) * np.outer(between, between)
+    gain = draw.choice(1, -1) * draw.number(0.03, 1) * np.outer(between, between)
     if feedback == "spring":
         terms[h, 0] = k * gain
     elif feedback == "damper":
@@ -125,6 +125,11 @@ def _mechanical_case(draw, title, parts, B, C, h, dead_time):
     unit, velocity = draw.time_unit(), draw.chance(0.2)
     scale = draw.choice(1, unit**-2)
     terms = {key: block_diag(*(_floats(part[key]) for part in parts)) for key in parts[0]}
+    if len(parts) > 1 and draw.chance(0.5):
+        # A mesh generator numbers the masses in any order.
+        order = draw.random.permutation(len(B))
+        terms = {key: M[np.ix_(order, order)] for key, M in terms.items()}
+        B, C, title = B[order], C[:, order], title + ", renumbered"
     determinants = {id(part): determinant(part) for part in parts}
     return Case(
         title + (", velocity" if velocity else ""),
@@ -151,12 +156,18 @@ def mechanical(draw):
 
 def identical_units(draw):
     """Copies of one unit that do not interact, so that every root is multiple."""
-    copies, ports = draw.choice(2, 2, 3), draw.choice("own", "own", "common")
-    spread = np.eye(copies) if ports == "own" else np.ones((copies, 1))
-    if draw.chance(0.4):
-        terms, h = _chain(draw, 2, "fixed", draw.choice("spring", "damper"))
-        B, C = np.kron(spread, [[1], [0]]), np.kron(spread.T, [[0, 1]])
-        title = f"{copies} chains, {ports} ports"
+    copies, ports = draw.choice(2, 2, 3), draw.choice("own", "own", "common", "weighted", "first")
+    spread = {
+        "own": np.eye(copies),
+        "common": np.ones((copies, 1)),
+        "weighted": _floats(draw.matrix(copies, 1)),
+        "first": np.eye(copies, 1),
+    }[ports]
+    if draw.chance(0.5):
+        n = draw.choice(2, 3, 4)
+        terms, h = _chain(draw, n, "fixed", draw.choice("spring", "damper"))
+        B, C = np.kron(spread, np.eye(n)[:, :1]), np.kron(spread.T, np.eye(n)[-1:])
+        title = f"{copies} chains of {n}, {ports} ports"
         return _mechanical_case(draw, title, [terms] * copies, B, C, h, 0)
     unit, n, h = draw.time_unit(), draw.choice(1, 2, 2, 3), draw.number(0.2, 3)
     b, c = draw.matrix(n, 1), draw.matrix(1, n)
@@ -198,8 +209,9 @@ def neutral(draw):
     # A matrix that is all but nilpotent is scaled by its norm instead.
     radius = max(abs(np.linalg.eigvals(_floats(H))).max(), np.linalg.norm(_floats(H), 2) / 3)
     H = H * Fraction(f"{target / (radius or 1):.2g}")
-    A0 = _plant_matrix(draw, n)
-    A1 = draw.choice(0, 1) * draw.number(0.1, 0.6) * draw.matrix(n, n)
+    # A fast plant leaves the chain rightmost.
+    A0 = _plant_matrix(draw, n) - draw.choice(0, 0, 2) * _identity(n)
+    A1 = draw.choice(0, 0, 1) * draw.number(0.1, 0.6) * draw.matrix(n, n)
     B, C = draw.matrix(n, 1), draw.matrix(draw.choice(1, 1, 2) if n > 1 else 1, n)
     terms = {**_first_order({0: A0, h: A1}), (h, 1): -H}
     as_formula = n == 1 and draw.chance(0.5)

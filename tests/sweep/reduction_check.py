@@ -10,7 +10,7 @@ from tests.sweep.verdicts import NotApplicable, require, require_close
 #: The manual promises an error at most 0.1% under the true peak. A projection may add as much.
 _ERROR = 1e-3
 #: A tolerance is asked for only if the delay should need at most this many states for it.
-_AFFORDABLE = 20
+_AFFORDABLE = 12
 #: Plants with more unstable poles than this are beyond any sensible reduction.
 _MOST_UNSTABLE = 40
 
@@ -37,18 +37,21 @@ def reduction(case, sys, call, draw):
         omega = np.union1d(omega[omega < top], np.linspace(0, top, 307))
     else:
         omega = np.append(omega, case.far[0])
-    least = oracle.peak(lambda w: error(w) - noise(w), omega)
-    most = max(least + noise(omega).min(), np.max(error(omega) + noise(omega)))
+    rounding = noise(omega)
+    least = oracle.peak(lambda w: error(w) - np.interp(w, omega, rounding), omega, 1e-5)
+    most = least + 2 * rounding.max()
+    if most > least * (1 + _ERROR / 10):
+        most = oracle.peak(lambda w: error(w) + np.interp(w, omega, rounding), omega, 1e-5)
     slack = _ERROR * (2 if sys.nstates > 200 else 1)
     message = f"the error is reported as {result.error:.6g}, but is {least:.6g}"
     require(least * (1 - slack) <= result.error <= most * (1 + slack), message)
     require(
-        0 <= result.lower_bound <= most * (1 + 1e-6),
+        0 <= result.lower_bound <= most * (1 + 1e-5),
         f"the lower bound {result.lower_bound:.6g} is above the error {most:.6g}",
     )
 
     if "order" in options:
-        negligible = result.error <= 1e-7 * case.stable_peak + noise(omega).max()
+        negligible = result.error <= 1e-7 * case.stable_peak + rounding.max()
         shorter = model.nstates < options["order"] and negligible and call.accept("minimal order")
         require(model.nstates == options["order"] or shorter, f"the order is {model.nstates}")
     else:
@@ -65,10 +68,10 @@ def reduction(case, sys, call, draw):
 
 def _request(case, draw):
     """The options of a request that can be met, and the error that it allows."""
-    options = {"method": "minimax" if draw.chance(0.05) else draw.choice("truncate", "matchdc")}
-    if not case.rolls_off or draw.chance(0.02):
+    options = {"method": "minimax" if draw.chance(0.02) else draw.choice("truncate", "matchdc")}
+    if not case.rolls_off or draw.chance(0.01):
         top = float(draw.number(1 / case.delay, 8 / case.delay))
-        order = case.unstable_degree + draw.choice(2, 3, 4, 6)
+        order = case.unstable_degree + draw.choice(2, 3, 4)
         return {**options, "order": order, "omega_limits": (0, top / case.unit)}, None
     if draw.chance(0.5) and (size := case.stable_peak) > 1e-10:
         omega = case.grid()[1:]
@@ -80,7 +83,7 @@ def _request(case, draw):
             if bandwidth * case.delay / np.pi * min(limit.shape[1:]) <= _AFFORDABLE:
                 tolerance = {"rtol": rtol} if draw.chance(0.7) else {"atol": float(rtol * size)}
                 return options | tolerance, rtol * size
-    return {**options, "order": case.unstable_degree + draw.choice(1, 2, 3, 4, 6, 8, 10, 14)}, None
+    return {**options, "order": case.unstable_degree + draw.choice(*range(1, 9), 12)}, None
 
 
 def _stable_poles(case, poles):

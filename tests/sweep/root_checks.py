@@ -80,7 +80,9 @@ def abscissa(case, sys, call, draw):
         if not spectrum.is_finite and low < spectrum.chain + CHAIN_GAP / spectrum.delay:
             tolerance += CHAIN_GAP / spectrum.delay
     else:
-        tolerance = CHAIN_GAP / spectrum.delay + high - low
+        tolerance = CHAIN_GAP / spectrum.delay
+        if low + tolerance < found <= high:
+            raise Undecided(f"no root is known at {found:.8g}, but none is ruled out")
     require_close("the abscissa", found, low, tolerance)
     if abs(low) > 1e-8 * case.fast:
         require((found < 0) == (low < 0), f"the abscissa {found:.6g} has the wrong sign")
@@ -128,7 +130,7 @@ def _cut_line(case, draw):
 
 
 def roots_right_of(case, sys, call, draw):
-    line, spectrum = _cut_line(case, draw), case.spectrum
+    line, spectrum = float(_cut_line(case, draw)), case.spectrum
     roots = spectrum.right_of(line - 1e-3 / case.delay / (1 + 10 * np.isfinite(spectrum.chain)))
     call.note = f"min_real={line / case.unit!r}"
     found = call(cd.characteristic_roots, sys, line / case.unit) * case.unit

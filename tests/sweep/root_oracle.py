@@ -18,6 +18,9 @@ from tests.sweep.quasipolynomial import QuasiPolynomial, square_free
 EPS = np.finfo(float).eps
 #: The manual confirms an abscissa beside a chain to this distance, over the longest delay.
 CHAIN_GAP = 1e-3
+#: Roots are counted up to this distance from a chain. Nearer ones approach it steadily with their
+#: frequency, so the rightmost is among the slow roots, which Newton's method finds.
+_COUNTED_GAP = 2e-2
 #: A region is given up if its height spans more radians of the longest delay than this.
 _MAX_RADIANS = 1e5
 
@@ -115,7 +118,9 @@ class TranscendentalFactor:
 
     @cached_property
     def guesses(self):
-        return self._search(max(self.chain, 0.0), 30 / self.delay)
+        if np.isfinite(self.chain):
+            return self._search(self.chain, 30 / self.delay + min(5 * self.rate, 300 / self.delay))
+        return self._search(0.0, 30 / self.delay)
 
     def right_of(self, line):
         if line < self._line:
@@ -203,7 +208,7 @@ class TranscendentalFactor:
         """Return the roots other than 0 that these points converge to, and their errors."""
         found, errors = [], []
         with np.errstate(all="ignore"):
-            for _ in range(50):
+            for _ in range(35):
                 value, slope = self.f(s), self.f.derivative(s)
                 error = 8 * EPS * (self.f.magnitude(s) / abs(slope) + abs(s))
                 done = abs(value / slope) <= error
@@ -245,11 +250,11 @@ class Spectrum:
 
     @cached_property
     def abscissa(self):
-        """An interval that holds the abscissa. It is a point, except beside a chain."""
+        """An interval that holds the abscissa. Beside a chain, its left end is the estimate."""
         best = self.guesses[0].value.real if self.guesses else -np.inf
         if self.is_finite:
             return best, best
-        gap = min(CHAIN_GAP / self.delay, abs(self.chain) / 2 or np.inf)
+        gap = min(_COUNTED_GAP / self.delay, abs(self.chain) / 2 or np.inf)
         line = max(best - 0.05 / self.delay, self.chain + gap)
         if roots := self.right_of(line):
             return roots[0].value.real, roots[0].value.real

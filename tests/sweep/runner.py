@@ -48,8 +48,20 @@ FAILURES = ("wrong", "crash", "refused", "over time", "warned")
 OUTCOMES = ("right", *FAILURES, "undecided")
 #: Seconds of CPU time for one case, with its oracles.
 TIME_LIMIT = 20.0
-#: The large systems cost several times as much as the others, so they come in one round of three.
-_ROUNDS = 3 * [name for name in FAMILIES if name != "sparse"] + ["sparse"]
+#: How many of every 60 cases each family gets. The costly ones get fewer.
+_SHARES = {
+    "process": 10,
+    "mimo_process": 8,
+    "pid_loop": 7,
+    "smith_predictor": 4,
+    "hidden_integrator": 5,
+    "state_delay": 8,
+    "mechanical": 8,
+    "identical_units": 5,
+    "neutral": 4,
+    "sparse": 1,
+}
+_ROUNDS = [name for k in range(max(_SHARES.values())) for name in FAMILIES if k < _SHARES[name]]
 
 
 class Result(NamedTuple):
@@ -83,7 +95,7 @@ def make_case(family, seed):
     return FAMILIES[family](Draw(family, seed))
 
 
-def run_case(family, seed, time_limit=TIME_LIMIT):
+def run_case(family, seed, time_limit=TIME_LIMIT, checks=tuple(CHECKS)):
     """Return a `Result` for each check that applies, up to the one that runs out of time."""
     case, results, built = make_case(family, seed), [], []
 
@@ -105,8 +117,8 @@ def run_case(family, seed, time_limit=TIME_LIMIT):
 
     with threadpool_limits(1), _cpu_limit(time_limit):
         record("build", build)
-        for name in (case.only or CHECKS) if built else ():
-            if record(name, CHECKS[name]) == "over time":
+        for name in checks if built else ():
+            if name in (case.only or CHECKS) and record(name, CHECKS[name]) == "over time":
                 break
     return results
 

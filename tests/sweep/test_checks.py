@@ -1,0 +1,105 @@
+"""The sweep notices a fault that is planted in the package, and calls it by its right name."""
+
+import json
+import signal
+import warnings
+
+import numpy as np
+import pytest
+
+import control_delay_bt as cd
+from tests.sweep.__main__ import main
+from tests.sweep.case import Draw
+from tests.sweep.loop_families import Ratio, closed_loop
+from tests.sweep.quasipolynomial import S, delayed
+from tests.sweep.runner import CHECKS, judge, run_case
+from tests.sweep.verdicts import Calls
+
+
+def outcome(check):
+    """The outcome of a check of the loop 2 exp(-s)/(5 s + 1), in minutes."""
+    loop = Ratio(2 * delayed(1), 5 * S + 1)
+    plant = Ratio(2 * delayed(0), loop.den).tf(60.0)
+    case = closed_loop("", 60.0, lambda: plant * cd.delay(60), loop, 1, "feedback(L)")
+    draw = Draw(check)
+    draw.chance = lambda share: check == "step"
+    return judge(CHECKS[check], case, case.build(), Calls(), draw)[0]
+
+
+def scaled(**factors):
+    def spoil(result):
+        for name, factor in factors.items():
+            setattr(result, name, factor * getattr(result, name))
+        return result
+
+    return spoil
+
+
+@pytest.mark.parametrize(
+    ("check", "function", "spoil"),
+    [
+        ("stability", "is_stable", lambda stable: not stable),
+        ("abscissa", "spectral_abscissa", lambda value: value * (1 + 1e-7)),
+        ("default_roots", "characteristic_roots", lambda roots: roots[1:]),
+        ("default_roots", "characteristic_roots", lambda roots: np.append(5, roots)),
+        ("roots_right_of", "characteristic_roots", lambda roots: roots[:-2]),
+        ("roots_right_of", "characteristic_roots", lambda roots: roots * (1 + 1e-7)),
+        ("peak", "norm", lambda value: value * (1 - 5e-6)),
+        ("h2", "norm", lambda value: value * (1 + 5e-6)),
+        ("margins", "stability_margins", lambda values: (values[0] * (1 + 1e-6), *values[1:])),
+        ("margins", "delay_margin", lambda value: value * (1 + 1e-6)),
+        ("reduction", "reduce_delay", scaled(error=0.997)),
+        ("reduction", "reduce_delay", scaled(error=1.003)),
+        ("reduction", "reduce_delay", scaled(lower_bound=10)),
+        ("step", "step_response", scaled(y=1.1)),
+    ],
+)
+def test_a_wrong_number_is_noticed(monkeypatch, check, function, spoil):
+    assert outcome(check) == "right"
+    original = getattr(cd, function)
+    monkeypatch.setattr(cd, function, lambda *args, **kwargs: spoil(original(*args, **kwargs)))
+    assert outcome(check) == "wrong"
+
+
+@pytest.mark.parametrize(("gain", "expected"), [(1, "right"), (1 + 1e-5, "wrong")])
+def test_minreal_must_keep_the_transfer_function(monkeypatch, gain, expected):
+    monkeypatch.setattr(cd, "minreal", lambda sys: gain * sys, raising=False)
+    assert outcome("minreal") == expected
+
+
+@pytest.mark.parametrize(
+    ("mishap", "expected"),
+    [
+        (lambda: cd.delay(-1), "refused"),
+        (lambda: int("x"), "crash"),
+        (lambda: np.linalg.inv(np.zeros((2, 2))), "crash"),
+        (lambda: np.ones(1) / 0, "crash"),
+        (lambda: warnings.warn("Take care.", stacklevel=1), "warned"),
+    ],
+)
+def test_errors_and_warnings_are_told_apart(monkeypatch, mishap, expected):
+    monkeypatch.setattr(cd, "is_stable", lambda sys: (mishap(), True)[1])
+    assert outcome("stability") == expected
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer of CPU time")
+def test_an_endless_call_is_stopped(monkeypatch):
+    def endless(sys):
+        while True:
+            pass
+
+    monkeypatch.setattr(cd, "is_stable", endless)
+    results = run_case("process", 0, time_limit=0.5)
+    assert (results[-1].check, results[-1].outcome) == ("stability", "over time")
+
+
+def test_the_command_reports_a_failure(monkeypatch, capsys, tmp_path):
+    path = tmp_path / "results.jsonl"
+    arguments = ["--case", "process", "0", "--checks", "stability", "--output", str(path)]
+    assert main(arguments) == 0
+    original = cd.is_stable
+    monkeypatch.setattr(cd, "is_stable", lambda sys: not original(sys))
+    assert main(arguments) == 1
+    assert "python -m tests.sweep --case process 0" in capsys.readouterr().out
+    outcomes = [json.loads(line)["outcome"] for line in path.read_text().splitlines()]
+    assert outcomes == ["right", "wrong"]
