@@ -23,14 +23,15 @@ def _identity(n):
 
 def _response(terms, B, C, dead_time=0, velocity=False):
     """C Delta(s)^-1 B behind a dead time, where Delta is the sum of M s^k exp(-h s)."""
-    terms = [(float(h), k, _floats(M)) for (h, k), M in terms.items()]
-    B, C = _floats(B), _floats(C)
+    keys = [(float(h), k) for h, k in terms]
+    matrices, B, C = _floats(list(terms.values())), _floats(B), _floats(C)
 
     def response(s):
-        s = s[:, None, None]
-        delta = sum(M * s**k * np.exp(-h * s) for h, k, M in terms)
+        weights = [s**k * np.exp(-h * s) if h else s**k for h, k in keys]
+        delta, s = np.tensordot(np.transpose(weights), matrices, 1), s[:, None, None]
         states = np.linalg.solve(delta, np.broadcast_to(B, (len(s), *B.shape)))
-        return C @ states * np.exp(-float(dead_time) * s) * (s if velocity else 1)
+        outputs = np.tensordot(C, states, (1, 1)).swapaxes(0, 1)
+        return outputs * np.exp(-float(dead_time) * s) * (s if velocity else 1)
 
     return response
 

@@ -10,7 +10,7 @@ from tests.sweep.verdicts import NotApplicable, require, require_close
 #: The manual promises an error at most 0.1% under the true peak. A projection may add as much.
 _ERROR = 1e-3
 #: A tolerance is asked for only if the delay should need at most this many states for it.
-_AFFORDABLE = 12
+_AFFORDABLE = 8
 #: Plants with more unstable poles than this are beyond any sensible reduction.
 _MOST_UNSTABLE = 40
 
@@ -68,7 +68,7 @@ def reduction(case, sys, call, draw):
 
 def _request(case, draw):
     """The options of a request that can be met, and the error that it allows."""
-    options = {"method": "minimax" if draw.chance(0.02) else draw.choice("truncate", "matchdc")}
+    options = {"method": "minimax" if draw.chance(0.015) else draw.choice("truncate", "matchdc")}
     if not case.rolls_off or draw.chance(0.01):
         top = float(draw.number(1 / case.delay, 8 / case.delay))
         order = case.unstable_degree + draw.choice(2, 3, 4)

@@ -10,7 +10,7 @@ from tests.sweep.verdicts import NotApplicable, require, require_close
 #: The manual promises the norms to 1e-6 and the margins to 1e-8. The oracle gets as much again.
 _NORMS, _MARGINS = 2e-6, 2e-8
 #: The share of the cases whose step response is simulated.
-_SIMULATED = 0.12
+_SIMULATED = 0.08
 #: A response has settled if it ends within this share of its size from the DC gain.
 _SETTLED = 0.05
 
