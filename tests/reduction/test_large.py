@@ -171,7 +171,7 @@ def test_a_lightly_damped_chain():
 @pytest.mark.parametrize("gain", [-40.0, 3.0, 3000.0])
 def test_a_mesh_under_a_controller_is_judged_by_its_loop(sink, gain, caplog):
     """The reference is the rightmost eigenvalue of the same loop with a Pade model."""
-    controller = gain * np.eye(2) / (ct.tf("s") + 1) ** 2
+    controller = gain / (s + 1) ** 2
     loop = cd.feedback(plants.plate(15, sink), controller)
     with caplog.at_level("INFO", "control_delay_bt"):
         stable = cd.is_stable(loop)
