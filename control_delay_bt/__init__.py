@@ -1,6 +1,7 @@
 """Exact time delays for python-control, and their reduction to small state-space models."""
 
 from ._analysis.margins import delay_margin, margin, stability_margins
+from ._analysis.minreal import minreal
 from ._analysis.norms import norm
 from ._analysis.nyquist import nyquist_response
 from ._analysis.roots import characteristic_roots, is_stable, spectral_abscissa
@@ -44,6 +45,7 @@ __all__ = [
     "is_stable",
     "load_mat",
     "margin",
+    "minreal",
     "norm",
     "nyquist_plot",
     "nyquist_response",

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import warn
-from .._linalg.matrices import Array
+from .._linalg.matrices import EPS, Array
 from .._model.realization import Realization
 from .bounds import root_box
 from .contour import NOISE_LIMIT, RootOnPathError, TooManyRootsError, follow
@@ -16,7 +16,7 @@ from .determinant import Samples, sample
 from .dissipativity import is_dissipative
 from .infinity import algebraic_gain, chain_abscissa, limit_system
 from .root_refinement import with_multiplicity
-from .root_search import Census, census_near, locate, some_roots
+from .root_search import Census, RoundingError, census_near, locate, some_roots
 
 #: The search for the rightmost root narrows its region until it holds at most this many.
 _FEW_ROOTS = 24
@@ -28,6 +28,7 @@ _DEFAULT_ROOTS = 200
 _CHAIN_ON_AXIS = 1e7
 #: With this many radians of ripple to follow, a proof that needs none is tried first.
 _LONG_SURVEY = 1e3
+_EXACTLY_ONE = 50 * EPS
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,18 @@ class BlockRoots:
 
     def sample_of_roots(self) -> Array:
         """Return some of the slowest roots, not confirmed to be all."""
-        return with_multiplicity(self.system, self._known)
+        roots = with_multiplicity(self.system, self._known)
+        roots.real[self._on_axis(roots)] = 0
+        return roots
 
     def roots(self, left: float) -> Array:
         roots = self._search(left)
-        # What rounding puts beside the imaginary axis belongs on it.
-        near = np.flatnonzero(np.abs(roots.real) < 1e-6 * (np.abs(roots) + self._unit))
-        roots.real[near[self._on_axis(roots[near])]] = 0
+        roots.real[self._on_axis(roots)] = 0
         return roots
+
+    def some_unstable_roots(self) -> Array:
+        """Return a few roots with Re s >= 0, if they are cheaply found."""
+        return self._known[(self._known.real >= 0) | self._on_axis(self._known)]
 
     def _search(self, left: float) -> Array:
         return self._locate(census_near(self.system, left))
@@ -77,9 +82,23 @@ class BlockRoots:
         return locate(self.system, counted)
 
     def _on_axis(self, roots: Array) -> Array:
-        return sample(self.system, 1j * roots.imag, 0.0).noise > NOISE_LIMIT
+        """Mark the roots from which Delta is singular, to rounding, all the way to the axis."""
+        on_axis = np.ones(len(roots), dtype=bool)
+        for share in (0.0, 0.5437):  # the axis alone might hold another root
+            points = share * roots.real[on_axis] + 1j * roots.imag[on_axis]
+            on_axis[on_axis] = sample(self.system, points, 0.0).noise > NOISE_LIMIT
+        # So near zero that exp(-s h) is exactly 1, terms cancel and hide their rounding.
+        scale = min(self._unit, self.system.A.norm_bound())
+        return on_axis | (np.abs(roots) < _EXACTLY_ONE * scale)
 
     def stability(self) -> Stability:
+        return self._stability
+
+    @cached_property
+    def _stability(self) -> Stability:
+        return self._by_argument_principle()
+
+    def _by_argument_principle(self) -> Stability:
         if chain_abscissa(self.system) >= 0:
             return Stability(False, "the chains of roots at infinity")
         if root_box(self.system, 0.0).top > _LONG_SURVEY * self._unit and is_dissipative(
@@ -140,6 +159,8 @@ class BlockRoots:
                     gap *= 4
                     continue
                 counted = None
+            except RoundingError:
+                counted = None  # too far left, as if there were too many roots
             if counted and counted.count == 0 and at_chain:
                 if gap > 20 * _CHAIN_GAP * self._unit:
                     warn(f"The spectral abscissa is confirmed only to within {gap:.2g}.")
@@ -148,8 +169,7 @@ class BlockRoots:
             if counted and counted.count and (counted.count <= _FEW_ROOTS or narrow):
                 roots = self._locate(counted)
                 rightmost = roots[np.argmax(roots.real)][None]
-                small = abs(rightmost.real) < 1e-6 * (abs(rightmost) + self._unit)
-                return 0.0 if small and self._on_axis(rightmost) else float(rightmost[0].real)
+                return 0.0 if self._on_axis(rightmost)[0] else float(rightmost[0].real)
             if counted and counted.count == 0:
                 empty, best = left, best if best < left else -np.inf
             else:
@@ -179,7 +199,7 @@ class BlockRoots:
             try:
                 if census_near(self.system, left).count <= _DEFAULT_ROOTS:
                     return left
-            except (TooManyRootsError, RuntimeError):
+            except (TooManyRootsError, RoundingError):
                 pass
             left = nearest - (nearest - left) / 3
         return nearest

@@ -18,6 +18,10 @@ from .root_search import MAX_ROOTS
 
 logger = logging.getLogger(__name__)
 
+_FEW = 4
+#: Roots of different blocks that agree to this share are one multiple root.
+_SAME_ROOT = 1e-12
+
 
 class BlockSpectrum:
     """The roots of one system by the argument principle. `Spectrum` adds the large methods."""
@@ -48,15 +52,26 @@ class BlockSpectrum:
         left = rightmost_block(self._blocks).default_line() if self._blocks else -np.inf
         if not self._blocks or left > self.chain:
             return self.roots(left), True
+        return self.sample_of_roots(), False
+
+    def sample_of_roots(self) -> Array:
+        """Return some of the slowest roots, not confirmed to be all."""
         samples = [block.sample_of_roots() for block in self._blocks]
-        return _ordered([self._eigenvalues, *samples], -np.inf), False
+        return _ordered([self._eigenvalues, *samples], -np.inf)
+
+    def some_unstable_roots(self) -> Array:
+        """Return a few roots with Re s >= 0, if they are cheaply found, rightmost first."""
+        roots = self._eigenvalues[self._eigenvalues.real >= 0]
+        for block in self._blocks:
+            roots = roots if roots.size else block.some_unstable_roots()
+        return roots[np.argsort(-roots.real)][:_FEW]
 
     def abscissa(self) -> float:
         """Return the supremum of the real parts."""
         ends = [rightmost_block(self._blocks).abscissa] if self._blocks else []
         return float(max([self._eigenvalues.real.max(initial=-np.inf), *ends]))
 
-    def stability(self) -> Stability:
+    def stability(self, warn_if_fragile: bool = True) -> Stability:
         """Decide exponential stability, and warn if it hangs on the exact delays."""
         verdicts = [Stability(bool(np.all(self._eigenvalues.real < 0)), "eigenvalues")]
         verdicts = verdicts if self._eigenvalues.size or not self._blocks else []
@@ -65,7 +80,7 @@ class BlockSpectrum:
                 break
             verdicts.append(block.stability())
         stable = all(verdict.stable for verdict in verdicts)
-        if stable:
+        if stable and warn_if_fragile:
             self.warn_if_fragile()
         method = " and ".join(dict.fromkeys(verdict.method for verdict in verdicts))
         logger.info("%s, by %s", "stable" if stable else "not stable", method)
@@ -95,9 +110,15 @@ class BlockSpectrum:
 
 def _ordered(parts: list[Array], left: float) -> Array:
     roots = np.concatenate(parts)
-    roots = roots[roots.real >= left - 1e-12 * abs(left)]
+    roots = roots[roots.real >= left - _SAME_ROOT * abs(left)]
     if len(roots) > MAX_ROOTS and len(parts) > 1:
         raise TooManyRootsError(
             f"{len(roots):,} roots lie right of {left:.6g}, above the limit of {MAX_ROOTS:,}."
         )
+    if len(roots) <= MAX_ROOTS:
+        # Identical units each give the same root, but for its last digits.
+        upper = roots.real + 1j * np.abs(roots.imag)
+        same = np.abs(upper[:, None] - upper) <= _SAME_ROOT * np.abs(upper)
+        upper = upper[np.argmax(same, axis=0)] if roots.size else upper
+        roots = np.where(roots.imag < 0, upper.conjugate(), upper)
     return roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]

@@ -8,15 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._linalg.eigenvalues import resolved_eigenvalues
 from .._linalg.matrices import EPS, Array, count_nonzero, one_norm
-from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic, normal_form
 from .._model.realization import Realization
-from .determinant import sample
 from .infinity import state_ranges
 
-#: An eigenvalue this close to the imaginary axis, beside the norm of its block, is on it.
-_EIGENVALUE_ROUNDING = 50 * EPS
 #: A delay-free block up to this size goes to the dense eigensolver.
 _MAX_EIGENVALUE_BLOCK = 1200
 #: With more blocks than this, treating them as one is cheaper than visiting each.
@@ -66,7 +63,7 @@ def _split(normal: Realization) -> Blocks:
         if normal.sparse and not (block.sparse and block.is_large):
             block = normal_form(block)
         if not block.sparse and (not block.A.delays or _delays_cancel(block)):
-            eigenvalues.append(_eigenvalues(block))
+            eigenvalues.append(resolved_eigenvalues(without_delays(block)))
         else:
             searched.append(block)
     return Blocks(np.concatenate(eigenvalues), searched)
@@ -106,36 +103,35 @@ def without_delays(block: Realization, factor: float = 0.0) -> Array:
     return A[x, x] - A[x, v] @ np.linalg.pinv(A[v, v]) @ A[v, x] if A[v, v].size else A
 
 
-def _eigenvalues(block: Realization) -> Array:
-    A = without_delays(block)
-    values = np.linalg.eigvals(A).astype(complex)
-    values.real[np.abs(values.real) <= _EIGENVALUE_ROUNDING * one_norm(A)] = 0
-    return values
-
-
 def _delays_cancel(block: Realization) -> bool:
-    """Tell whether det Delta is free of the delays, as in a Smith predictor with a true model."""
-    A0 = DelayedMatrix.constant(block.A.instantaneous)
+    """Tell whether det Delta is free of the delays, as in a Smith predictor with a true model.
+
+    It is if det(s E - A(t)) = det(s E - A_0) for a point t that has nothing to do with s. The
+    factors exp(-t h) keep the relations between the delays, such as exp(-2 t h) = exp(-t h)^2.
+    """
+    A0, delayed = block.A.instantaneous, block.A.delayed_terms
+    rate = one_norm(A0) or one_norm(block.A.magnitude())
+    # Left of the axis the delayed terms come to full size, so a weak one cannot pass for none.
+    growth = min(np.log(rate / one_norm(matrix)) / h for h, matrix in delayed.items())
+    t = -max(growth, 0.0) + 2.1j / max(delayed)
+    A, size = block.A(t), block.A.map(np.abs)(t.real)
     if not count_algebraic(block):
-        # Mostly the traces of A(s) or of its square already depend on them.
-        pairs = (
-            (m, other)
-            for m in block.A.delayed_terms.values()
-            for other in (block.E, A0.instantaneous)
-        )
-        if any(abs(np.sum(m * other.T)) > 1e-8 * np.sum(np.abs(m * other.T)) for m, other in pairs):
-            return False
-    rate = one_norm(A0.instantaneous) or one_norm(block.A.magnitude())
-    plain = Realization.autonomous(A0, block.E)
-    points = rate * np.geomspace(1e-6, 1, 4) * 1.37j
-    # The delayed terms are raised to full size, so that a weak one cannot pass for none.
-    boost = max(1.0, rate / one_norm((block.A - A0).magnitude()))
-    boosted = Realization.autonomous(A0 + (block.A - A0) * boost, block.E)
-    for point in points[::-1, None]:
-        first, second = sample(boosted, point, 0.0), sample(plain, point, 0.0)
-        allowed = 10 * (first.noise + second.noise + EPS * np.abs(second.log))
-        if np.all(allowed < 1e-6) and abs(np.expm1(first.log - second.log)) > allowed:
-            return False
-        if point == points[-1] and not np.all(allowed < 1e-6):
+        # Mostly the trace of A(t), or of its square, already depends on them.
+        for ours, plain, terms in ((block.E, block.E, block.E), (A, A0, size)):
+            if abs(np.sum(A * ours.T) - np.sum(A0 * plain.T)) > 1e-8 * np.sum(size * terms.T):
+                return False
+    for k, s in enumerate(1.37j * rate * np.geomspace(1, 1e-6, 4)):
+        pencils = s * block.E - np.array([A, A0])
+        signs, logs = np.linalg.slogdet(pencils)
+        allowed = np.inf
+        if signs.all():
+            inverses = np.abs(np.linalg.inv(pencils)).swapaxes(1, 2)
+            allowed = 30 * EPS * (np.sum(inverses * (abs(s) * block.E + size)) + abs(logs[1]))
+        if allowed > 1e-6:  # rounding leaves nothing to compare at this point
+            if k == 0:
+                return False
+        elif (
+            abs(np.expm1(min(logs[0] - logs[1], 1) + 1j * np.angle(signs[0] / signs[1]))) > allowed
+        ):
             return False
     return True

@@ -98,7 +98,9 @@ def root_box(normal: Realization, left: float) -> Box:
     if top * longest > _LOOSE and normal.nstates <= _MAX_RADIUS_STATES and not normal.sparse:
         radius = 2 * _root_radius(normal, left)
         right, top = min(right, radius), min(top, radius)
-    room = 0.25 * (top or right or abs(left) or norm_bound(A0) or 1 / (longest or 1.0))
+    # Far right the delayed terms fade, and `top` with them, but the path must keep its distance.
+    clearance = min(max(right, abs(left)), 1 / longest if longest else np.inf)
+    room = 0.25 * (max(top, clearance) or norm_bound(A0) or 1 / (longest or 1.0))
     return Box(left, max(right, left) + room, top + room)
 
 

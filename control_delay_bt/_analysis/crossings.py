@@ -18,6 +18,7 @@ from .contour import subdivided
 from .infinity import limit_gain, limit_system, rolls_off
 from .phase import feature_range, with_zeros
 from .sampling import RIPPLE_SAFETY, RIPPLE_STEP, base_grid, log_grid, merged, ripple_pieces
+from .visibility import has_chain_on_axis
 
 #: Samples spent on the first turns of the curve, on listing later ones, and at most.
 _FIRST_POINTS, _LIST_POINTS, _MAX_POINTS = 300, 20_000, 1_000_000
@@ -43,6 +44,13 @@ class Curve:
         self.limit = limit_gain(normal)
         self.omega, self.values = np.empty(0), np.empty(0, dtype=complex)
         self._slopes, self._ripple = self.values, self.omega
+        self._endless_poles = has_chain_on_axis(normal)
+        if self._endless_poles:
+            warn(
+                "The loop has infinitely many poles on the imaginary axis, and crossings beside "
+                "each; only those at the lower frequencies are found. Give the difference "
+                "equation a leak, as in 1/(1 - 0.999*exp(-T*s))."
+            )
         self._include(self._first_grid())
         self._reach_low_crossover()
         self._include(self._solve(lambda L, dL: (dL / L).real, np.isfinite(self.values)))
@@ -59,7 +67,9 @@ class Curve:
 
         With `most`, stop after that many samples, from the low frequencies up.
         """
-        if low > self.limit and self._normal.nstates:
+        if self._endless_poles:
+            most = most or _LIST_POINTS
+        elif low > self.limit and self._normal.nstates:
             top = tail_bound(self._normal).frequency_for(max(low - self.limit, 1e-9 * low))
             self._include(log_grid(self.omega[-1], max(top, self.omega[-1]), 8))
         size, ripple = np.abs(self.values), RIPPLE_SAFETY * self._ripple
@@ -140,8 +150,11 @@ class Curve:
 
     def _include(self, more: Array) -> None:
         more = np.setdiff1d(more, self.omega)
+        new = (more, *self._evaluate(more))
+        # A sample that is not finite has hit a root on the axis. Its neighbours show the curve.
+        usable = np.isfinite(new[1]) & np.isfinite(new[2])
         self.omega, self.values, self._slopes, self._ripple = merged(
-            (self.omega, self.values, self._slopes, self._ripple), (more, *self._evaluate(more))
+            (self.omega, self.values, self._slopes, self._ripple), tuple(x[usable] for x in new)
         )
 
     def _solve(

@@ -7,12 +7,11 @@ import numpy as np
 from .._checks import warn
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import Array
-from .._model.dead_time import longest_delay
 from .._model.delayed_matrix import DelayedMatrix
-from .._model.evaluation import evaluate
 from .._model.realization import Realization
 from .infinity import impulse_forcing, state_ranges
-from .sampling import base_grid, log_grid, rate_range
+from .peak import Response
+from .sampling import log_grid, rate_range
 
 #: Aim for this relative error in the squared norm; 1e-6 in the norm is promised.
 _TOLERANCE = 5e-8
@@ -21,13 +20,12 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FAINT_ECHO = 1e-6
 
 
-def h2_norm(normal: Realization) -> float:
-    """Return the H2 norm of a stable normal form whose gain vanishes at infinity."""
-    grid = base_grid(normal)
-    squares = _squared(evaluate(normal, 1j * grid))
-    rough = float(np.trapezoid(squares, grid)) / np.pi
-    if rough == 0:
-        return 0.0
+def h2_norm(response: Response) -> float:
+    """Return the H2 norm of a stable response whose gain vanishes at infinity."""
+    normal, grid = response.system, response.omega
+    rough = float(np.trapezoid(_squared(response.values), grid)) / np.pi
+    if response.is_rounding():
+        return float(np.sqrt(rough))
     # G(s) tends to K(s)/s. The model K(s)/(s + rate) has the same tail and a norm in closed form.
     K = _leading_term(normal)
     delays = np.array(list(K.terms))
@@ -49,14 +47,13 @@ def h2_norm(normal: Realization) -> float:
                 for w in np.array_split(omega, 1 + len(omega) * len(delays) // 1_000_000)
             ]
         )
-        rest = _squared(evaluate(normal, 1j * omega)) - tails / (omega**2 + rate**2)
+        rest = _squared(response.at(omega)) - tails / (omega**2 + rate**2)
         return (rest.reshape(len(low), -1) * half) @ _WEIGHTS / np.pi
 
     edges = np.union1d(grid[::6], log_grid(grid[-1], 1e4 * max(grid[-1], rate), 2))
     low, high = edges[:-1], edges[1:]
     values, errors = integrals(low, high), np.full(len(low), np.inf)
     budget = min(4e5, 3e9 / (normal.nstates + 10) ** 3) + 3000
-    delay = longest_delay(normal)
     while True:
         total = known + values.sum()
         # Where ripple is not resolved the errors are noise, and add up as such.
@@ -69,7 +66,7 @@ def h2_norm(normal: Realization) -> float:
         halves = integrals(new_low, new_high).reshape(2, -1)
         change = np.abs(halves.sum(axis=0) - values[cut])
         # Two aliased sums can agree by chance, but not also with their parent's error.
-        aliased = ((high - low)[cut] * delay > 30) & np.isfinite(errors[cut])
+        aliased = ((high - low)[cut] * response.delay > 30) & np.isfinite(errors[cut])
         change = np.maximum(change, np.where(aliased, errors[cut] / 4, 0))
         low, high = np.append(low[~cut], new_low), np.append(high[~cut], new_high)
         values, errors = np.append(values[~cut], halves), np.append(errors[~cut], [change / 2] * 2)

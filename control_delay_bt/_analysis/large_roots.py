@@ -77,9 +77,6 @@ class LargeBlockRoots(BlockRoots):
     def _on_axis(self, roots: Array) -> Array:
         return np.abs(roots.real) <= 100 * EPS * self.preconditioners.fast + 1e-9 * np.abs(roots)
 
-    def stability(self) -> Stability:
-        return self._stability
-
     @cached_property
     def _stability(self) -> Stability:
         if verdict := self._as_a_loop(self.system):
@@ -93,7 +90,14 @@ class LargeBlockRoots(BlockRoots):
                 b.stability().stable for b in self._modes[1]
             )
             return Stability(bool(stable), "the argument principle, mode by mode")
-        return super().stability()
+        return self._by_argument_principle()
+
+    def some_unstable_roots(self) -> Array:
+        return (
+            self._probed[1][self._probed[1].real >= 0]
+            if self._probed[0] <= 0
+            else self._probed[1][:0]
+        )
 
     def count_unstable(self, with_axis: bool) -> int:
         return 0 if self._stability.stable else count_right(self.roots(0.0), with_axis)

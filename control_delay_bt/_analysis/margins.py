@@ -16,6 +16,7 @@ from .compression import small_equivalent
 from .crossings import Curve
 from .entry import working_on
 from .spectrum import Spectrum
+from .visibility import without_hidden_axis_chains
 
 #: `returnall` lists the gain margins up to this many times the smallest.
 _LISTED_RANGE = 100.0
@@ -133,6 +134,7 @@ def delay_margin(sys: Any) -> float:
     1.470796
     """
     with working_on(sys) as system:
+        system = without_hidden_axis_chains(system)
         curve = _curve(system, "The delay margin")
         if curve.limit >= 1:
             return 0.0
@@ -165,7 +167,7 @@ def _curve(system: Realization, what: str) -> Curve:
             f"{what} can be computed only for a SISO system, not one of shape {system.D.shape}. "
             "Select one loop with sys[i, j]."
         )
-    return Curve(small_equivalent(system))
+    return Curve(small_equivalent(without_hidden_axis_chains(system)))
 
 
 def _from(omega: Array, lowest: float) -> Array:

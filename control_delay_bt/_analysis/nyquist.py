@@ -20,6 +20,7 @@ from .entry import working_on
 from .phase import feature_range
 from .response import shared_omega, system_behind
 from .spectrum import Spectrum
+from .visibility import without_hidden_axis_chains
 
 #: The contour passes a pole on the axis at this share of the distance to the nearest feature.
 _INDENT = 1e-3
@@ -112,7 +113,7 @@ def nyquist_response(
             raise ct.ControlMIMONotImplemented(
                 "A Nyquist curve needs a SISO system; use sys[i, j]."
             )
-        small = small_equivalent(system)
+        small = small_equivalent(without_hidden_axis_chains(system))
         closed = feedback(small, gain(np.eye(1)), -1.0)
         count = _count(small, closed, direction == "left", warn_encirclements)
         # python-control's Nyquist curves ignore the setting for the periphery too.
@@ -161,6 +162,11 @@ def _check_unindented(loop: Realization, values: Array, check: bool) -> None:
 def _count(loop: Realization, closed: Realization, with_axis: bool, check: bool) -> int:
     """Return the winding of 1 + L, which is that of det Delta closed less that of it open."""
     before, after = Spectrum(loop), Spectrum(closed)
+    if before.chain == 0:
+        raise ValueError(
+            "The loop has infinitely many poles on the imaginary axis, and the curve turns about "
+            "each. Give the difference equation a leak, as in 1/(1 - 0.999*exp(-T*s))."
+        )
     if max(before.chain, after.chain) >= 0:
         raise ValueError(
             "The Nyquist curve does not fall inside the unit circle at high frequency and turns "

@@ -16,7 +16,7 @@ from .._model.algebra import multiply
 from .._model.dead_time import longest_delay
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import is_neutral, normal_form
-from .._model.evaluation import evaluate, evaluate_with_slope
+from .._model.evaluation import evaluate, evaluate_with_rounding, evaluate_with_slope
 from .._model.rational import Rational
 from .._model.realization import Realization
 from .bounds import Tail, tail_bound
@@ -39,6 +39,11 @@ _CANDIDATE = 0.6
 _WINDOW_PERIODS = 3
 #: Most samples spent on resolving the ripple of a small system.
 _MAX_RIPPLE_POINTS = 200_000
+
+#: A value below this many times the first-order estimate of its rounding is zero.
+_ROUNDINGS = 30
+#: Identical units give the same frequencies twice, to about this share.
+_SAME_FREQUENCY = 1e-10
 
 _Self = TypeVar("_Self", bound="Response")
 
@@ -93,7 +98,21 @@ class Response:
 
     def at(self, omega: Array) -> Array:
         """Return G, with shape (k, outputs, inputs)."""
-        return evaluate(self.system, 1j * omega)
+        return finite(self.at_points(1j * omega), omega)
+
+    def at_points(self, points: Array) -> Array:
+        """Return G at complex points."""
+        return evaluate(self.system, points)
+
+    def is_rounding(self) -> bool:
+        """Tell whether G is zero but for rounding, as when two paths cancel."""
+        gains = np.abs(self.values[1:])
+        # Nearly always the largest sample settles it.
+        for where in ([np.argmax(gains.max(axis=(1, 2)))], slice(None)):
+            rounding = evaluate_with_rounding(self.system, 1j * self.omega[1:][where])[1]
+            if np.any(gains[where] > _ROUNDINGS * rounding):
+                return False
+        return True
 
     def errors(self, model: Rational, omega: Array | None = None) -> Array:
         """Return the weighted G - `model`, by default on the stored frequencies."""
@@ -103,11 +122,15 @@ class Response:
 
     def misfit(self, model: Rational, omega: Array | None = None) -> Array:
         """Return the largest singular values of `errors`."""
-        return largest_gain(self.errors(model, omega))
+        errors = finite(self.errors(model, omega), self.omega if omega is None else omega)
+        return largest_gain(errors)
 
     def peak(self, model: Rational | None = None, tolerance: float = 1e-8) -> Peak:
         """Find the peak of the misfit, at most the share `tolerance` too low."""
-        model = model or Rational.static(np.zeros(self.system.D.shape))
+        if model is None:
+            model = Rational.static(np.zeros(self.system.D.shape))
+            if self.is_rounding():
+                return Peak(float(self.misfit(model).max()), 0.0)
         survey = Survey(self, model, tolerance)
         found = refined_maximum(partial(self.misfit, model), survey.omega, survey.gains, tolerance)
         return found if found.gain >= survey.limit else Peak(survey.limit, np.inf)
@@ -150,6 +173,18 @@ class Response:
         gains = [largest_gain(weight.at(omega)) for weight in weights]
         error = largest_gain(self.at(omega) - model.at(1j * omega)) + ripples[0]
         return _product_rule(np.array([error, *gains]), np.array(ripples))
+
+
+def finite(values: Array, omega: Array) -> Array:
+    """Return samples of a response at `omega`, or raise: no search may go on with NaN."""
+    if not np.isfinite(values).all():
+        where = omega[np.argmin(np.isfinite(values).reshape(len(omega), -1).all(axis=1))]
+        raise RuntimeError(
+            f"The response is not finite at omega = {where:.6g}, where no pole was found: a root "
+            "lies within rounding of the axis, or the gains overflow. Remove hidden modes with "
+            "minreal, or rescale the signals."
+        )
+    return values
 
 
 def _product_rule(sizes: Array, changes: Array) -> Array:
@@ -240,7 +275,8 @@ class Survey:
         lifted[ends] += RIPPLE_SAFETY * self._response.ripple(self._model, omega[ends])
         # The smooth part can bulge between the ends as well.
         bulge = 0.03 * np.maximum(gains[:-1] - self.limit, 0) * (lifted > gains)[:-1]
-        return np.minimum(np.maximum(lifted[:-1], lifted[1:]) + bulge, by_norms)
+        # Where a sample hit a hidden root, its ripple is NaN, and the norms alone count.
+        return np.fmin(np.maximum(lifted[:-1], lifted[1:]) + bulge, by_norms)
 
     def _follow_envelope(self, low: Array, high: Array) -> None:
         """Follow very fast ripple through short windows, and zoom in on the highest."""
@@ -270,6 +306,9 @@ def refined_maximum(
     function: Callable[[Array], Array], omega: Array, values: Array, tolerance: float
 ) -> Peak:
     """Refine every local maximum of samples that could be the highest, all at once."""
+    # Between two samples that nearly coincide, rounding would choose the side of a peak.
+    apart = np.append(True, np.diff(omega) > _SAME_FREQUENCY * omega[1:])
+    omega, values = omega[apart], values[apart]
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
     local = (values >= padded[:-2]) & (values >= padded[2:]) & (values >= _CANDIDATE * values.max())
     index = np.clip(np.flatnonzero(local)[:, None] + np.arange(-1, 2), 0, len(omega) - 1)

@@ -60,10 +60,12 @@ def on_projection(
     preconditioners: Preconditioners,
     work: Callable[[Form], Outcome[Result] | None],
     first: Accuracy,
+    only_on_axis: bool = False,
 ) -> Outcome[Result] | None:
     """Run `work` on ever finer projections; return None if the system does not compress.
 
-    `work` returns None for a projection that is of no use to it.
+    `work` returns None for a projection that is of no use to it. With `only_on_axis`, the roots
+    of `large` are just those on the axis, and those right of it do not matter.
     """
     compression = Compression(large.normal, preconditioners, first.top)
     # Right beside each unstable root, so that the projection has it exactly.
@@ -73,7 +75,7 @@ def on_projection(
         compression.interpolate(np.zeros(1))
     rtol, atol = first.rtol, first.atol
     while (small := compression.model(rtol, atol)) is not None:
-        own = _matching_roots(small, large.roots)
+        own = _matching_roots(small, large.roots, only_on_axis)
         outcome = None if own is None else work(Form(small, own, compression.misfit))
         if outcome is None:  # the projection has unstable roots of its own making
             if rtol < _FINEST:
@@ -89,14 +91,15 @@ def on_projection(
     return None
 
 
-def _matching_roots(small: Realization, roots: Array) -> Array | None:
+def _matching_roots(small: Realization, roots: Array, only_on_axis: bool) -> Array | None:
     """Return the unstable roots of a projection, if each is one of the system's `roots`."""
     spectrum = BlockSpectrum(small)
     scale = rate_range(small)[0]
     if roots.size == 0:
-        return roots if spectrum.stability().stable else None
+        return roots if only_on_axis or spectrum.stability().stable else None
     # A root on the axis may come out of the projection just left of it.
     tolerance = 1e-6 * scale
     own = spectrum.roots(-tolerance if np.any(roots.real == 0) else 0.0)
+    own = own[own.real <= tolerance] if only_on_axis else own
     gaps = np.abs(own[:, None] - roots).min(axis=1)
     return own if len(own) <= len(roots) and np.all(gaps <= 1e-4 * (np.abs(own) + scale)) else None

@@ -25,6 +25,10 @@ _MAX_RECTANGLES = 600
 _PROJECTED_STATES = 12
 
 
+class RoundingError(RuntimeError):
+    """Rounding swamps det Delta along a line, so the roots right of it cannot be counted."""
+
+
 @dataclass(frozen=True)
 class Census:
     """`count` roots lie in `box`; `samples` run along the upper half of its boundary."""
@@ -56,7 +60,7 @@ def census_near(block: Realization, left: float, direction: int = -1) -> Census:
         except RootOnPathError as error:
             scale = min(root_box(block, left).top, 1 / max(block.A.delays, default=1e-300))
             move = max(20 * move, 1e-9 * max(scale, abs(error.point)))
-    raise RuntimeError(
+    raise RoundingError(
         f"The roots near real part {left:.6g} cannot be counted: rounding swamps det Delta there. "
         "Choose a min_real further right, or a better-conditioned realization."
     )

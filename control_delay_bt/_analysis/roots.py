@@ -10,6 +10,7 @@ from .._linalg.resources import Solver
 from .contour import TooManyRootsError
 from .entry import working_on
 from .spectrum import Spectrum
+from .visibility import is_unstable_only_inside
 
 
 def characteristic_roots(
@@ -130,7 +131,8 @@ def is_stable(sys: Any, *, solver: Solver | None = None, progress: bool | None =
     Warns
     -----
     UserWarning
-        If stability would not survive a tiny change of the delays.
+        If stability would not survive a tiny change of the delays, or if every root that makes
+        the system unstable is hidden, so that `minreal` would remove it.
 
     Examples
     --------
@@ -139,4 +141,12 @@ def is_stable(sys: Any, *, solver: Solver | None = None, progress: bool | None =
     [True, False]
     """
     with working_on(sys, solver, progress=progress) as system:
-        return Spectrum(system).stability().stable
+        spectrum = Spectrum(system)
+        stable = spectrum.stability().stable
+        if not stable and is_unstable_only_inside(spectrum):
+            warn(
+                "sys is not stable, but only through hidden modes, which its inputs do not reach "
+                "or its outputs do not see. If they come from the way that it was typed, as in "
+                "C * feedback(1, G * C), remove them with minreal(sys)."
+            )
+        return stable

@@ -28,6 +28,12 @@ class Delegates:
 
         return characteristic_roots(self)
 
+    def minreal(self, tol: float | None = None) -> Any:
+        """Call `control_delay_bt.minreal` on this system."""
+        from .._analysis.minreal import minreal
+
+        return minreal(self, tol)
+
     def zeros(self) -> Array:
         """Raise NotImplementedError: zeros are not computed."""
         raise NotImplementedError(

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+import scipy.sparse as sp
 
 from .._linalg.factorisation import Factorisation, is_singular_matrix
 from .._linalg.matrices import EPS, Array, Matrix, one_norm, to_dense
@@ -46,45 +50,84 @@ def evaluate(system: Realization, points: Array) -> Array:
 
 
 def evaluate_with_slope(system: Realization, points: Array) -> tuple[Array, Array, Array]:
-    """Return G and dG/ds at points that are not roots, and how much of G the delays carry.
+    """Return G and dG/ds (NaN at a root), and how much of G the delays carry.
 
     That last is sum_h |dG / d log z_h| with z_h = exp(-s h): to first order, the amplitude of the
     ripple that the delays put on G.
     """
+    values, slopes, ripple = _in_batches(_sensitivities, system, points)
+    return values, slopes, ripple
+
+
+def evaluate_with_rounding(system: Realization, points: Array) -> tuple[Array, Array]:
+    """Return G, and for each entry how far the rounding of the matrices can move it."""
+    values, rounding = _in_batches(_with_rounding, system, np.asarray(points, dtype=complex))
+    return values, rounding
+
+
+def _in_batches(
+    function: Callable[[Realization, Any], tuple[Array, ...]], system: Realization, points: Array
+) -> list[Array]:
     if system.sparse:
-        parts = sweep(_sensitivities, system, points)
+        parts = sweep(function, system, points)
     else:
         size = system.batch_size
-        parts = [_sensitivities(system, points[i : i + size]) for i in range(0, len(points), size)]
-    values, slopes, ripple = map(np.concatenate, zip(*parts, strict=True))
-    return values, slopes, ripple
+        parts = [function(system, points[i : i + size]) for i in range(0, len(points), size)]
+    return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+def _both_solutions(system: Realization, s: Array) -> tuple[Array, Array]:
+    """Return Delta^-1 B and C Delta^-1. They are NaN at a point that is exactly a root."""
+    B, C = system.B.at(s), system.C.at(s).transpose(0, 2, 1)
+    try:
+        if system.sparse:
+            factors = Factorisation(system.characteristic(s[0]))
+            X, Y = factors.solve(B[0])[None], factors.solve(C[0], transpose=True)[None]
+        else:
+            delta = system.characteristic_at(s)
+            X, Y = np.linalg.solve(delta, B), np.linalg.solve(delta.transpose(0, 2, 1), C)
+    except np.linalg.LinAlgError:
+        if len(s) == 1:
+            return np.full(B.shape, np.nan + 0j), np.full(C.shape, np.nan + 0j).transpose(0, 2, 1)
+        halves = [_both_solutions(system, half) for half in np.array_split(s, 2)]
+        return np.concatenate([X for X, _ in halves]), np.concatenate([Y for _, Y in halves])
+    return X, Y.transpose(0, 2, 1)
+
+
+def _with_rounding(system: Realization, points: Array | complex) -> tuple[Array, Array]:
+    s = np.atleast_1d(points)
+    X, Y = _both_solutions(system, s)
+    values, X, Y = Y @ system.B.at(s) + system.D.at(s), np.abs(X), np.abs(Y)
+
+    sizes = [(0.0, np.abs(s)[:, None, None] * _between(Y, abs(system.E), X))]
+    sizes += [(h, _between(Y, abs(m), X)) for h, m in system.A.terms.items()]
+    sizes += [(h, Y @ abs(m)) for h, m in system.B.terms.items()]
+    sizes += [(h, abs(m) @ X) for h, m in system.C.terms.items()]
+    sizes += [(h, abs(m)) for h, m in system.D.terms.items()]
+    # Rounding s h turns the phase of exp(-s h), which counts as an error in that term.
+    errors = ((np.exp(-h * s.real) * (1 + h * np.abs(s)))[:, None, None] * x for h, x in sizes)
+    return values, EPS * sum(errors, np.zeros(values.shape))
+
+
+def _between(Y: Array, matrix: Matrix, X: Array) -> Array:
+    return Y @ ((matrix @ X[0])[None] if sp.issparse(matrix) else matrix @ X)
 
 
 def _sensitivities(system: Realization, points: Array | complex) -> tuple[Array, Array, Array]:
     s = np.atleast_1d(points)
-    B, C = system.B.at(s), system.C.at(s).transpose(0, 2, 1)
-    if system.sparse:
-        factors = Factorisation(system.characteristic(s[0]))
-        X, Y = factors.solve(B[0])[None], factors.solve(C[0], transpose=True)[None]
-    else:
-        delta = system.characteristic_at(s)
-        X, Y = np.linalg.solve(delta, B), np.linalg.solve(delta.transpose(0, 2, 1), C)
-    Y = Y.transpose(0, 2, 1)
-
-    def between(matrix: Matrix) -> Array:
-        return Y @ ((matrix @ X[0])[None] if system.sparse else matrix @ X)
+    X, Y = _both_solutions(system, s)
 
     terms = [
-        *((h, between(m)) for h, m in system.A.delayed_terms.items()),
+        *((h, _between(Y, m, X)) for h, m in system.A.delayed_terms.items()),
         *((h, Y @ m) for h, m in system.B.delayed_terms.items()),
         *((h, m @ X) for h, m in system.C.delayed_terms.items()),
         *((h, m[None]) for h, m in system.D.delayed_terms.items()),
     ]
-    slopes, ripple = -between(system.E), np.zeros(len(s))
+    slopes, ripple = -_between(Y, system.E, X), np.zeros(len(s))
     for delay, term in terms:
         term = term * np.exp(-delay * s)[:, None, None]
         slopes, ripple = slopes - delay * term, ripple + np.linalg.norm(term, axis=(1, 2))
-    return Y @ B + system.D.at(s), slopes, ripple
+    return Y @ system.B.at(s) + system.D.at(s), slopes, ripple
 
 
 def _has_root_at_zero(system: Realization) -> bool:

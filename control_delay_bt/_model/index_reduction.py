@@ -73,7 +73,7 @@ def _expose_constraint(rows: list[DelayedMatrix], split: int) -> int | None:
         entries = {i: rows[i][:, [column]] for i in free}
         entries = {i: entry for i, entry in entries.items() if entry.terms}
         for pivot in sorted(entries, key=lambda i: -entries[i].magnitude().item()):
-            factors = {i: _quotient(entries[i], entries[pivot]) for i in entries if i != pivot}
+            factors = {i: delay_quotient(entries[i], entries[pivot]) for i in entries if i != pivot}
             if all(factor is not None for factor in factors.values()):
                 for i, factor in factors.items():
                     rows[i] -= factor @ rows[pivot]
@@ -82,7 +82,7 @@ def _expose_constraint(rows: list[DelayedMatrix], split: int) -> int | None:
     return next((i for i in free if rows[i].terms and not rows[i][:, split:].terms), None)
 
 
-def _quotient(dividend: DelayedMatrix, divisor: DelayedMatrix) -> DelayedMatrix | None:
+def delay_quotient(dividend: DelayedMatrix, divisor: DelayedMatrix) -> DelayedMatrix | None:
     """Divide two scalar delay polynomials, if that leaves no remainder."""
     quotient = DelayedMatrix.zeros(1, 1)
     first, reach = min(divisor.terms), max(dividend.terms) * (1 + SAME_DELAY) - max(divisor.terms)

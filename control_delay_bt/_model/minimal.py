@@ -8,15 +8,17 @@ import numpy as np
 import scipy.linalg
 
 from .._linalg.matrices import Array, to_dense
-from .evaluation import evaluate
+from .evaluation import evaluate, evaluate_with_rounding
 from .realization import Realization
 
-#: Thresholds for "this direction is new", boldest first. Each outcome is verified.
-_BREAKDOWN = (1e-8, 1e-11, 1e-14)
 #: A smaller realization must reproduce every entry of G this closely.
-_AGREEMENT = 1e-10
+AGREEMENT = 1e-10
+#: Thresholds for "this direction is new" beside that, boldest first. Each outcome is verified.
+_BREAKDOWN = (1e2, 1e-1, 1e-4)
 #: Coefficients of the dependence between states that are this small are rounding.
 _NEGLIGIBLE = 1e-14
+#: An entry of a unit vector counts as at least this large when a direction is judged.
+_BLUR = 1e-4
 
 
 def minimal_part(system: Realization) -> Realization:
@@ -24,12 +26,12 @@ def minimal_part(system: Realization) -> Realization:
     return reachable_part(reachable_part(system).T).T
 
 
-def reachable_part(system: Realization) -> Realization:
+def reachable_part(system: Realization, tolerance: float = AGREEMENT) -> Realization:
     """Drop the states that no input reaches. Those that stay are among the original ones."""
     if system.is_large:
         return system
     for threshold in _BREAKDOWN:
-        basis = reachable_basis(system, threshold)
+        basis = reachable_basis(system, threshold * tolerance)
         if basis.shape[1] == system.nstates:
             continue
         kept = np.sort(scipy.linalg.qr(basis.T, pivoting=True)[2][: basis.shape[1]])
@@ -38,12 +40,12 @@ def reachable_part(system: Realization) -> Realization:
         left = np.eye(system.nstates)[kept]
         A, B, C = left @ system.A @ right, left @ system.B, system.C @ right
         smaller = Realization(A, B, C, system.D, left @ system.E @ right)
-        if _same_response(system, smaller):
+        if same_response(system, smaller, tolerance):
             return smaller
     return system
 
 
-def reachable_basis(system: Realization, threshold: float = _BREAKDOWN[1]) -> Array:
+def reachable_basis(system: Realization, threshold: float = _BREAKDOWN[1] * AGREEMENT) -> Array:
     """Return an orthonormal basis of the least space that holds B and that E and A keep."""
     operators = [to_dense(matrix) for matrix in (system.E, *system.A.terms.values())]
     pending = deque((b, np.linalg.norm(b)) for B in system.B.terms.values() for b in B.T)
@@ -55,18 +57,22 @@ def reachable_basis(system: Realization, threshold: float = _BREAKDOWN[1]) -> Ar
         if np.linalg.norm(vector) > threshold * size:
             vector /= np.linalg.norm(vector)
             basis = np.column_stack([basis, vector])
-            pending += [(M @ vector, np.linalg.norm(abs(M) @ abs(vector))) for M in operators]
+            # The entries of the vector that should be zero hold rounding, which M may pick out.
+            sizes = np.abs(vector) + _BLUR
+            pending += [(M @ vector, np.linalg.norm(abs(M) @ sizes)) for M in operators]
     return basis
 
 
-def _same_response(first: Realization, second: Realization) -> bool:
+def same_response(first: Realization, second: Realization, tolerance: float) -> bool:
+    """Tell whether every entry of G agrees, at the rates of all the modes and delays of `first`."""
     rates = np.abs(scipy.linalg.eigvals(to_dense(first.A.instantaneous), to_dense(first.E)))
     rates = np.append(rates, [1 / delay for delay in first.delays])
     rates = rates[np.isfinite(rates) & (rates > 1e-14 * rates[np.isfinite(rates)].max(initial=0))]
     rates = rates if rates.size else np.ones(1)
     # Off the axis to miss the poles, but not so far that a delay damps its path away.
     points = 1.07j * rates + np.minimum(0.3 * rates, 1 / max(first.delays, default=1e-300))
-    expected, found = evaluate(first, points), evaluate(second, points)
-    size = np.abs(expected)
+    (expected, rounding), found = evaluate_with_rounding(first, points), evaluate(second, points)
+    # A point beside a pole at zero is all rounding, and says nothing of the size of G.
+    size = np.abs(expected) * (np.abs(expected) > 100 * rounding)
     floor = 1e-4 * np.where(size.any(axis=0), size.max(axis=0), size.max(initial=0))
-    return bool(np.all(np.abs(found - expected) <= _AGREEMENT * (size + floor)))
+    return bool(np.all(np.abs(found - expected) <= tolerance * (size + floor) + 100 * rounding))

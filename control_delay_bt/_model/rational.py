@@ -41,9 +41,24 @@ class Rational:
         return Realization.delay_free(self.A, self.B, self.C, self.D)
 
     @cached_property
+    def _eigenvectors(self) -> tuple[Array, Array]:
+        poles, vectors = np.linalg.eig(self.A)
+        return poles, vectors
+
+    @cached_property
+    def _has_partial_fractions(self) -> bool:
+        """Whether they give G accurately. A multiple pole may hide in small residues."""
+        size = np.linalg.norm(self.B) * np.linalg.norm(self.C)
+        if self.residue_norms.max(initial=0.0) > _MAX_CANCELLATION * size:
+            return False
+        if len(np.unique(self.poles)) == self.order:
+            return True
+        return bool(scipy.linalg.svdvals(self._eigenvectors[1])[-1] > 1 / _MAX_CANCELLATION)
+
+    @cached_property
     def modes(self) -> tuple[Array, Array, Array]:
         """The poles, and C and B in the basis of eigenvectors."""
-        poles, vectors = np.linalg.eig(self.A)
+        poles, vectors = self._eigenvectors
         try:
             right = np.linalg.solve(vectors, self.B)
         except np.linalg.LinAlgError:
@@ -71,8 +86,7 @@ class Rational:
     def at(self, points: Array) -> Array:
         """Return G at k points, with shape (k, outputs, inputs)."""
         poles, left, right = self.modes
-        size = np.linalg.norm(self.B) * np.linalg.norm(self.C)
-        if self.residue_norms.max(initial=0.0) > _MAX_CANCELLATION * size:
+        if not self._has_partial_fractions:
             return self._by_substitution(points)
         residues = (left.T[:, :, None] * right[:, None, :]).reshape(self.order, self.D.size)
         values = (1 / np.subtract.outer(points, poles)) @ residues

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._analysis.unstable import StableResponse
 from .._checks import warn
 from .._linalg.matrices import Array
 from .._model.rational import Rational
@@ -22,7 +23,6 @@ from .modal_fit import Sections
 from .options import Options
 from .refinement import refined, with_best_gains
 from .shifts import root_shifts
-from .unstable import StableResponse
 
 #: An unstable truncation gets more shifts, up to this many, before its poles are mirrored.
 _CHEAP_SHIFTS = 200

@@ -6,12 +6,12 @@ import numpy as np
 
 from .._analysis.peak import Peak
 from .._analysis.sampling import with_ripple
+from .._analysis.unstable import StableResponse
 from .._analysis.weights import WeightValues
 from .._linalg.matrices import EPS, Array
 from .._model.rational import Rational
 from .modal_fit import PeakFit, Sections
 from .refinement import refined
-from .unstable import StableResponse
 
 #: Most rows or columns of the Loewner matrix, unless the order asks for more.
 _MAX_SIZE = 600

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._analysis.unstable import StableResponse
 from .._linalg.matrices import Array
 from .band import BandFit
 from .candidate import Candidate, UnreachableError
 from .dc_matching import with_dcgain
 from .diagnostics import Checkpoint
 from .options import Options
-from .unstable import StableResponse
 
 
 class BandReducer:

@@ -15,10 +15,10 @@ import numpy as np
 
 from .._analysis.contour import subdivided
 from .._analysis.sampling import around_poles, log_grid
+from .._analysis.unstable import StableResponse
 from .._linalg.matrices import Array, largest_gain
 from .adi import Factors
 from .basis import basis_matrices, basis_values, with_conjugates
-from .unstable import StableResponse
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 #: Radians that the integrand may turn on one panel.

@@ -13,6 +13,7 @@ from .._analysis.infinity import rolls_off
 from .._analysis.peak import Survey
 from .._analysis.projected import Accuracy, Form, Outcome
 from .._analysis.spectrum import Spectrum
+from .._analysis.unstable import StableResponse, unstable_part
 from .._analysis.weights import Weight, Weights
 from .._model.algebra import multiply, repeated
 from .._model.descriptor import normal_form
@@ -22,7 +23,6 @@ from .candidate import Candidate
 from .iteration import Iteration
 from .plant import PROJECTION_SHARE, Plant
 from .refinement import refined
-from .unstable import StableResponse, unstable_part
 from .weighting import fitting_controller, loop_of, loop_weights
 
 logger = logging.getLogger(__name__)

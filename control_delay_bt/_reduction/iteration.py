@@ -11,15 +11,16 @@ import numpy as np
 
 from .._analysis.infinity import constant_gain, rolls_off
 from .._analysis.sampling import log_grid
+from .._analysis.unstable import StableResponse
 from .._linalg.matrices import Array, largest_gain
 from .._linalg.progress import progress_bar
+from .._model.evaluation import evaluate_with_rounding
 from .._model.rational import Rational
 from .adi import Factors, OperatorADI
 from .balancing import Balancing
 from .basis import basis_values
 from .cauchy import factors_by_quadrature
 from .shifts import Misfit, adaptive_shifts
-from .unstable import StableResponse
 
 logger = logging.getLogger(__name__)
 
@@ -70,6 +71,7 @@ class Iteration:
         #: The number of shift blocks at each checkpoint.
         self.checkpoints: list[int] = []
         self._earlier: Balancing | None = None
+        self._shift_rounding = 0.0
         self._watch(response)
         first = next(self._batches, None)
         self._advance(self._first_shift() if first is None else first)
@@ -245,8 +247,13 @@ class Iteration:
             return self._adi.extend(shifts)
         if self._adi is not None:
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                if (factors := self._adi.extend(shifts)).rounding <= _SPOILT * self._floor:
-                    return factors
+                # A shift beside a cancelled mode sees the rounding of that mode as a pole.
+                seen = evaluate_with_rounding(self._response.system, shifts)[1].max()
+                self._shift_rounding = max(seen, self._shift_rounding) if seen >= 0 else np.inf
+                factors = self._adi.extend(shifts)
+                rounding = factors.rounding + self._shift_rounding
+                if rounding <= _SPOILT * self._floor:
+                    return replace(factors, rounding=rounding)
             self._adi = None
         return factors_by_quadrature(self._response, self._shifts, self._feedthrough)
 

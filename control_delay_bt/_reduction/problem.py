@@ -11,6 +11,7 @@ import numpy as np
 from .._analysis.infinity import constant_gain, limit_gain, rolls_off
 from .._analysis.peak import Response
 from .._analysis.projected import Accuracy, Form, Outcome
+from .._analysis.unstable import StableResponse, unstable_part
 from .._analysis.weights import Weights
 from .._checks import warn
 from .._linalg.matrices import Array
@@ -22,7 +23,6 @@ from .candidate import Candidate, UnreachableError
 from .diagnostics import Diagnostics
 from .options import ORDER_LIMIT, Options
 from .plant import PROJECTION_SHARE, Plant
-from .unstable import StableResponse, unstable_part
 from .weighting import fitting_controller, given_weights, loop_weights, require_stabilising
 
 #: The first projection, before the error is known, is good to this share of the peak gain.

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._analysis.phase import feature_range
 from .._analysis.spectrum import Spectrum
+from .._analysis.unstable import unstable_part
+from .._analysis.visibility import plainly_visible, step_amplitudes, without_hidden_axis_chains
 from .._linalg.matrices import Array
 from .._model.dead_time import longest_delay
 from .._model.realization import Realization
@@ -32,13 +36,7 @@ def default_times(systems: list[Realization], final: float | None, count: int | 
 def _time_scales(system: Realization) -> tuple[float, float]:
     """Return a horizon and a step."""
     delay = longest_delay(system)
-    spectrum = Spectrum(system)
-    try:
-        roots = spectrum.default_roots()[0]
-    except (ValueError, RuntimeError):  # the simulation needs no roots, so a guess will do
-        roots = np.array([-feature_range(system)[0] + 0j])
-    if np.isfinite(spectrum.chain):
-        roots = np.append(roots, spectrum.chain)
+    roots = _shown_roots(without_hidden_axis_chains(system))
     moving = roots[roots != 0]
     abscissa = moving.real.max(initial=-np.inf)
     dominant = moving[moving.real >= abscissa - 0.5 * abs(abscissa)]
@@ -58,6 +56,34 @@ def _time_scales(system: Realization) -> tuple[float, float]:
     marginal = len(moving) < len(roots) or abscissa >= 0
     horizon = max(span + delay, (5 if marginal else 2) * delay) or 10.0
     return horizon, min(0.2 / (frequency or 1e-300), min(system.delays, default=np.inf) / 20)
+
+
+def _shown_roots(system: Realization) -> Array:
+    """Return the dominant roots, less those that no response shows.
+
+    Those are hidden roots on the axis, and a chain whose modes are all too faint to see.
+    """
+    spectrum = Spectrum(system)
+    try:
+        roots = spectrum.default_roots()[0]
+    except (ValueError, RuntimeError):  # the simulation needs no roots, so a guess will do
+        roots = np.array([-feature_range(system)[0] + 0j])
+    normal, on_axis = spectrum.normal, roots.real == 0
+    if on_axis.any() and not plainly_visible(normal, np.unique(roots[on_axis])):
+        with suppress(RuntimeError):
+            poles = unstable_part(normal, roots[on_axis]).model.poles
+            roots = np.append(roots[~on_axis], 1j * poles.imag)
+    if spectrum.chain == -np.inf:
+        return roots
+    if spectrum.chain < 0 and not normal.is_large:
+        others = np.append(roots, spectrum.sample_of_roots())
+        others = others[(others.real < 0) & (others != 0)]
+        seen = step_amplitudes(normal, others) > np.exp(-_DECAY)
+        # Faint roots beside the chain show that its other roots are faint too.
+        beside = np.abs(others.real - spectrum.chain) < 0.1 / longest_delay(normal)
+        if beside.any() and not seen[beside].any():
+            return np.append(roots[roots.real >= 0], np.unique(others[seen]))
+    return np.append(roots, spectrum.chain)
 
 
 def _rounded_up(value: float) -> float:

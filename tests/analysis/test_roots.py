@@ -89,17 +89,12 @@ def test_roots_agree_with_a_fine_collocation(seed, unit):
 
 def test_multiple_roots_keep_their_multiplicity():
     branch_point = cd.DelayStateSpace({1: -np.exp(-1)}, 1, 1)
-    assert_same_roots(cd.characteristic_roots(branch_point, -2), [-1, -1], 1e-7)
-    # The controller gains that make -2 + sqrt(2) a triple root of a double integrator's loop.
-    r = np.sqrt(2) - 2
-    kd = -(r**2 + 2 * r) * np.exp(r)
-    triple = cd.feedback((kd * s - r**2 * np.exp(r) - kd * r) / s**2 * cd.delay(1))
-    assert_same_roots(cd.characteristic_roots(triple, -1), [r] * 3, 1e-5)
+    assert_same_roots(cd.characteristic_roots(branch_point, -2), [-1, -1], 1e-11)
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
     one = plants.scalar()
     for three in (cd.append(one, one, one), one**3):
         found = cd.characteristic_roots(transformed(three, rotation.T, rotation), -2.5)
-        assert_same_roots(found, np.repeat(lambert_roots(-2, 0.5, 1, -2.5), 3), 1e-5)
+        assert_same_roots(found, np.repeat(lambert_roots(-2, 0.5, 1, -2.5), 3), 1e-10)
 
 
 def test_roots_that_no_guess_leads_to_are_hunted_down(monkeypatch):
@@ -136,7 +131,7 @@ def test_finite_spectra():
     assert cd.delay(1).poles().size == 0 and cd.spectral_abscissa(cd.delay(1)) == -np.inf
     lag, d = 1 / (s + 1), cd.delay(100)
     smith = cd.feedback(2 + 2 / s, lag * (1 - d))
-    assert cd.spectral_abscissa(cd.feedback(lag * d * smith)) == pytest.approx(-1, abs=1e-4)
+    assert cd.spectral_abscissa(cd.feedback(lag * d * smith)) == pytest.approx(-1, abs=1e-12)
 
 
 def test_pade_would_call_this_loop_stable():

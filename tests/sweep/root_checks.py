@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 import control_delay_bt as cd
 from tests.sweep.root_oracle import CHAIN_GAP, EPS, Undecided
-from tests.sweep.verdicts import NotApplicable, require, require_close
+from tests.sweep.verdicts import require, require_close
 
 #: A well-conditioned root is right to this share of its modulus.
 _ACCURACY = 1e-8
@@ -141,9 +141,9 @@ def roots_right_of(case, sys, call, draw):
 
 
 def minreal(case, sys, call, draw):
-    if not hasattr(cd, "minreal"):  # GUARD: remove these two lines once the package has minreal.
-        raise NotApplicable
     small = call(cd.minreal, sys)
+    if not case.has_minimal_form:
+        call.accept("cannot be removed")
     require(small.nstates <= sys.nstates, f"{sys.nstates} states have become {small.nstates}")
     omega = np.geomspace(case.slow, min(case.fast, 1e3 * case.slow), 12)
     points = 0.0371 / case.delay + 1.0123j * omega

@@ -9,27 +9,33 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._analysis.contour import RootOnPathError, winding
-from .._analysis.peak import Response
-from .._linalg.matrices import EPS, Array, equilibrate
+from .._linalg.matrices import Array, equilibrate
 from .._model.algebra import add
 from .._model.dead_time import longest_delay
 from .._model.descriptor import normal_form
-from .._model.evaluation import evaluate
+from .._model.evaluation import evaluate, evaluate_with_rounding
 from .._model.rational import Rational
 from .._model.realization import Realization
+from .contour import RootOnPathError, winding
+from .peak import Response
 
 #: Points on a circle. The nearest other root is three radii away, so the error is 3^-40.
 _POINTS = 40
 _CLEARANCE = 3.0
 #: Roots closer than this, beside the circle that they would get, share one circle.
 _CLUSTER = 1e-3
+#: ... and closer than this, beside that circle, they share even the smallest.
+_ONE_ROOT = 1e-8
 #: A mode whose share of G on its circle is below this is hidden from the inputs or outputs.
 _HIDDEN = 1e-10
 #: The modes of a cluster are told apart on its circle if each has at least this share.
 _DISTINCT = 1e-4
-#: Taking off the unstable part costs about this many roundings of its size.
-_ROUNDINGS = 30
+#: Taking off the unstable part costs about this many times the rounding of G around it.
+_ROUNDINGS = 4
+
+
+class _BlurredError(RuntimeError):
+    """No circle round a root keeps clear of both the other roots and rounding."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,8 @@ class Circle:
     radius: float
     points: Array
     values: Array
+    #: The most that rounding does to each entry of G on the circle.
+    rounding: Array
 
 
 @dataclass(frozen=True)
@@ -62,12 +70,8 @@ class StableResponse(Response):
     ) -> None:
         self._plant, self.unstable = normal, unstable
         super().__init__(unstable.removed_from(normal), band)
-        sizes = [np.abs(circle.values).max() for circle in unstable.circles]
         #: What rounding leaves in the response: all of it, if the plant is purely unstable.
-        self.noise = _ROUNDINGS * EPS * max(sizes, default=0.0)
-
-    def at(self, omega: Array) -> Array:
-        return self.at_points(1j * omega)
+        self.noise = _ROUNDINGS * max((c.rounding.max() for c in unstable.circles), default=0.0)
 
     def at_points(self, points: Array) -> Array:
         """Return the stable part at points with Re s >= 0 and Im s >= 0."""
@@ -102,8 +106,14 @@ def unstable_part(normal: Realization, roots: Array) -> UnstablePart:
             model += part
             continue
         # From this far, the roots blur into one, or one of them is hidden: look at each.
-        for inner in _circles(normal, members, circle.radius, 0.0):
-            model += _principal_part(*inner)[0]
+        try:
+            parts = [
+                _principal_part(*inner)[0]
+                for inner in _circles(normal, members, circle.radius, _ONE_ROOT)
+            ]
+        except _BlurredError:
+            parts = [part]  # they are one multiple root, as far as rounding tells
+        model = sum(parts, model)
     return UnstablePart(model, circles)
 
 
@@ -121,7 +131,8 @@ def _circles(
             yield from _circles(normal, members, reach, tolerance / 100)
             continue
         points = centre + radius * np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
-        yield Circle(centre, radius, points, evaluate(normal, points)), members
+        values, rounding = evaluate_with_rounding(normal, points)
+        yield Circle(centre, radius, points, values, rounding.max(axis=0)), members
 
 
 def _clusters(roots: Array, tolerance: float) -> list[Array]:
@@ -146,7 +157,7 @@ def _clear_radius(
         radius /= 2.2
     if spread:
         return None
-    raise RuntimeError(
+    raise _BlurredError(
         f"The unstable root {centre:.6g} cannot be told apart from the roots beside it. "
         "Give a minimal, well-scaled realization of the plant."
     )
@@ -159,7 +170,8 @@ def _principal_part(circle: Circle, members: Array) -> tuple[Rational, float]:
     """
     count, (_, p, m) = len(members), circle.values.shape
     unit = (circle.points - circle.centre) / circle.radius
-    rows, columns = equilibrate(np.abs(circle.values).max(axis=0))
+    # A channel that is all rounding must not be scaled up until that passes for a mode.
+    rows, columns = equilibrate(np.abs(circle.values).max(axis=0) + circle.rounding / _HIDDEN)
     scaled = rows[:, None] * circle.values * columns
     moments = np.tensordot(np.power.outer(unit, np.arange(1, 2 * count + 2)).T, scaled, 1) / _POINTS
     moments = moments if circle.centre.imag else moments.real

@@ -1,0 +1,119 @@
+"""Hidden modes: what they leave alone, what is_stable says of them, and minreal."""
+
+import control as ct
+import numpy as np
+import plants
+import pytest
+from hypothesis import given, settings
+from numpy.testing import assert_allclose, assert_array_equal
+
+import control_delay_bt as cd
+from tests.support import brute_peak, gap, random_system, s, seeds, slowed, time_units, transformed
+
+OMEGA = np.geomspace(1e-2, 1e2, 50)
+G = plants.wood_berry()
+C = ct.append(ct.ss(0.375 * (1 + 1 / (8.29 * s))), ct.ss(-0.075 * (1 + 1 / (23.6 * s))))
+z = cd.delay(1)
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1, 1e4])
+def test_hidden_integrators_leave_the_norms_finite(unit):
+    effort = C * cd.feedback(np.eye(2), G * C)
+    assert cd.norm(slowed(effort, unit), "inf") == pytest.approx(0.536377, abs=1e-6)
+    loop = (1 - cd.delay(0.05)) / (0.05 * s) * 2 / (s**3 + 3 * s**2 + 2 * s)
+    assert cd.norm(slowed(cd.feedback(1, loop), unit), "inf") == pytest.approx(2.393278, abs=1e-6)
+    # The impulse response of a hold is a rectangle.
+    assert cd.norm(slowed((1 - cd.delay(3)) / s, unit)) == pytest.approx(np.sqrt(3 / unit), 1e-6)
+
+
+def test_hidden_oscillators_and_visible_ones():
+    hidden = (s**2 + 4) / (s + 1) ** 3 * z * (1 / (s**2 + 4))
+    assert cd.norm(hidden, "inf") == pytest.approx(1, rel=1e-6)
+    assert cd.norm(hidden) == pytest.approx(np.sqrt(3 / 16), rel=1e-6)
+    assert cd.step_response(hidden).time[-1] == cd.step_response(z / (s + 1) ** 3).time[-1]
+    for visible in (hidden + 1e-6 / s, hidden / s, (1 - z) / s**2):
+        with pytest.warns(UserWarning, match="imaginary axis"):
+            assert cd.norm(visible, "inf") == np.inf
+
+
+def test_the_error_of_a_model_of_an_integrating_plant_is_a_norm():
+    result = cd.reduce_delay(plants.integrator(), 5)
+    assert cd.norm(plants.integrator() - result.model, "inf") == pytest.approx(result.error, 1e-4)
+
+
+def test_a_hidden_integrator_beside_a_large_plant():
+    plant = plants.plate(15)[0, 0]
+    hidden = s / (s + 1) * plant * (1 / s)
+    expected = brute_peak(plant / (s + 1), None, np.linspace(0, 3, 30))
+    assert cd.norm(hidden, "inf") == pytest.approx(expected, rel=1e-6)
+    with pytest.warns(UserWarning, match="minreal"):
+        assert not cd.is_stable(hidden)
+
+
+def test_is_stable_names_the_remedy():
+    loop = cd.feedback((G * C)[0, 0])
+    with pytest.warns(UserWarning, match="hidden modes.*minreal"):
+        assert not cd.is_stable(loop)
+    assert cd.is_stable(loop.minreal()) and loop.minreal().nstates == 2
+    assert not cd.is_stable(10 * loop / s)  # one root is visible, so minreal would not help
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1, 1e4])
+@pytest.mark.parametrize(
+    ("sys", "states", "delays"),
+    [
+        (C * cd.feedback(np.eye(2), G * C), 6, None),
+        (-G[0, 1] / G[0, 0], 1, [2]),
+        (G[1, 0], 1, [7]),
+        (s / (s + 1) * z * (1 / s), 1, [1]),
+        ((1 / s) * z * (s / (s + 1)), 1, [1]),
+        ((1 / (s - 2)) * (1 + 0.5 * z) * ((s - 2) / (s + 1)), 1, [1]),
+        ((1 / (s**2 + 4)) * z * ((s**2 + 4) / (s + 1) ** 2), 2, [1]),
+        (z / s - (1 / s) * z + 1, 0, []),
+        (z / s + cd.delay(2.5) / s, 1, None),
+        (plants.scalar() + plants.scalar(), 1, [1]),
+        (1 / (1 - z) * (1 / (s + 1)) * (1 - z), 1, []),
+    ],
+)
+def test_minreal(sys, states, delays, unit):
+    small = cd.minreal(slowed(sys, unit))
+    assert small.nstates == states
+    assert gap(slowed(small, 1 / unit), sys, OMEGA).max() < 1e-9 * gap(sys, None, OMEGA).max()
+    if delays is not None:
+        assert_allclose(small.delays, np.multiply(delays, unit))
+
+
+@settings(max_examples=10)
+@given(seeds, time_units)
+def test_modes_hidden_in_any_basis(seed, unit):
+    random = np.random.default_rng(seed)
+    visible, unseen = (random_system(seed + k, ports=True, shape=(1, 1)) for k in (0, 1))
+    whole = np.array([[1, 0]]) * cd.append(visible, unseen) * np.array([[1], [1]])
+    rotation = np.linalg.qr(random.standard_normal((whole.nstates,) * 2))[0]
+    small = cd.minreal(slowed(transformed(whole, rotation.T, rotation), unit))
+    assert small.nstates == visible.nstates and len(small.delays) == len(visible.delays)
+    assert gap(slowed(small, 1 / unit), visible, OMEGA).max() < 1e-9
+
+
+def test_what_is_not_hidden_stays():
+    for sys in (plants.mechanical(), (s + 1 + 1e-7) / (s + 2) * z * (1 / (s + 1)), G):
+        assert cd.minreal(sys).nstates == sys.nstates
+    assert cd.minreal((s + 1 + 1e-7) / (s + 2) * z * (1 / (s + 1)), tol=1e-5).nstates == 1
+    with pytest.warns(UserWarning, match="cannot be removed"):
+        assert cd.minreal((1 - z) / s).nstates == 1
+
+
+def test_names_types_and_sparse_systems():
+    A = {0: np.diag([-1, -2, -3]), 1: np.diag([0, 0.5, 0])}
+    sys = cd.DelayStateSpace(A, [1, 1, 1], [1, 0, 1], name="g", inputs="f", states=list("abc"))
+    small = cd.minreal(sys)
+    assert (small.name, small.input_labels, small.state_labels) == ("g", ["f"], ["a", "c"])
+    assert small.delays.size == 0
+    plain = cd.minreal(ct.ss(1 / (s + 1)) * ct.ss((s + 1) / (s + 2)))
+    assert type(plain) is ct.StateSpace and plain.A == pytest.approx(-2)
+    assert_array_equal(cd.minreal(s / (s**2 + s)).den[0][0], [1, 1])
+    both = cd.append(plants.plate(30), plants.heated_rod(500) * cd.delay(4))
+    assert cd.minreal(both[0, 0]).nstates == 900
+    assert_array_equal(cd.minreal(both[0, 0]).delays, [1])
+    with pytest.raises(ValueError, match="tol.*balred_delay"):
+        cd.minreal(sys, 0.1)
