@@ -17,7 +17,10 @@ ROOT = Path(__file__).resolve().parent
 #: For each task, what to install and what to run.
 TASKS = {
     "demo": (".", [str(ROOT / "examples" / "mechanical.py")]),
-    "test": (".[test]", ["-m", "pytest", "-n", "auto", "--maxprocesses", "4"]),
+    "test": (
+        ".[test]",
+        ["-m", "pytest", "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"],
+    ),
 }
 
 

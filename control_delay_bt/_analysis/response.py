@@ -36,8 +36,8 @@ _LARGE_POINTS = 200
 #: The grid follows the zeros of a system with up to this many entries.
 _MAX_ENTRIES = 16
 #: Arithmetic on data must stay cheap, so it follows the systems only while at most one operand
-#: has more states than this. A quotient cancels common poles, and allows no such operand.
-_MAX_OPERAND_STATES = 200
+#: is large, or has more states times delays than this. A quotient allows no such operand.
+_MAX_OPERAND_SIZE = 600
 
 
 class DelayFrequencyResponse(ct.FrequencyResponseData):
@@ -96,7 +96,7 @@ class DelayFrequencyResponse(ct.FrequencyResponseData):
         # Measured data, complex factors and discrete-time systems have no realization.
         with suppress(TypeError, ValueError):
             systems = [system_behind(x) or realization_of(x) for x in operands]
-            big = sum(system.nstates > _MAX_OPERAND_STATES for system in systems)
+            big = sum(x.is_large or x.nstates * len(x.delays) > _MAX_OPERAND_SIZE for x in systems)
             if big > (0 if operation is operator.truediv and systems[-1].nstates else 1):
                 return data
             result = operation(*(wrap(system, name="") for system in systems))

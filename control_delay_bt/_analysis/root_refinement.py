@@ -92,7 +92,7 @@ def with_multiplicity(block: Realization, points: Array, thorough: bool = False)
         if thorough or not simple[label == k].all():
             others = np.append(points[label != k], [] if on_real_axis else centre.conjugate())
             gap = np.abs(others - centre).min(initial=np.inf)
-            # A wide circle keeps clear of rounding, but finite differences resolve only a narrow one.
+            # A wide circle keeps clear of rounding, but finite differences need a narrow one.
             width = _VIEWS[-2] / 3 if block.sparse else 2 * _VIEWS[-1]
             radius = min(gap / 3, width * _reach(block, np.array([centre]))[0])
             inside = _inside_circle(block, centre, radius)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._linalg.matrices import Array, equilibrate
+from .._linalg.matrices import EPS, Array, equilibrate
 from .._model.algebra import add
 from .._model.dead_time import longest_delay
 from .._model.descriptor import normal_form
@@ -30,8 +30,8 @@ _ONE_ROOT = 1e-8
 _HIDDEN = 1e-10
 #: The modes of a cluster are told apart on its circle if each has at least this share.
 _DISTINCT = 1e-4
-#: Taking off the unstable part costs about this many times the rounding of G around it.
-_ROUNDINGS = 4
+#: Taking off the unstable part costs about this many roundings of its size.
+_ROUNDINGS = 30
 
 
 class _BlurredError(RuntimeError):
@@ -70,8 +70,23 @@ class StableResponse(Response):
     ) -> None:
         self._plant, self.unstable = normal, unstable
         super().__init__(unstable.removed_from(normal), band)
-        #: What rounding leaves in the response: all of it, if the plant is purely unstable.
-        self.noise = _ROUNDINGS * max((c.rounding.max() for c in unstable.circles), default=0.0)
+        circles = unstable.circles
+        #: How far rounding may move the response beside an unstable root. With another root
+        #: close by that can be much, but it fades with the distance.
+        self.uncertainty = 4 * max((circle.rounding.max() for circle in circles), default=0.0)
+        sizes = [np.abs(circle.values).max() for circle in circles]
+        #: What rounding leaves at all frequencies: all of it, if the plant is purely unstable.
+        self.noise = _ROUNDINGS * EPS * max(sizes, default=0.0)
+        if np.abs(self.values).max() <= self.uncertainty:
+            self.noise = self.uncertainty
+
+    def uncertainty_at(self, omega: Array) -> Array:
+        """Return how far rounding may move the response at each frequency."""
+        shares = [
+            circle.radius / np.maximum(np.abs(1j * omega - circle.centre), circle.radius)
+            for circle in self.unstable.circles
+        ]
+        return self.uncertainty * np.max([np.zeros(len(omega)), *shares], axis=0)
 
     def at_points(self, points: Array) -> Array:
         """Return the stable part at points with Re s >= 0 and Im s >= 0."""

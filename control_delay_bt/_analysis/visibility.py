@@ -78,16 +78,18 @@ def is_unstable_only_inside(spectrum: Spectrum) -> bool:
     try:
         if spectrum.stability(warn_if_fragile=False).stable:
             return False
-        if spectrum.chain < 0 and plainly_visible(normal, spectrum.some_unstable_roots()):
+        known = spectrum.some_unstable_roots() if spectrum.chain < 0 else np.empty(0)
+        if plainly_visible(normal, known):
             return False
         if (connected := _connected(normal)) is not normal:
             spectrum = Spectrum(connected)
-        if spectrum.chain >= 0:
+            if spectrum.stability(warn_if_fragile=False).stable:
+                return True
+        # For the sake of a hint, no search for the roots of a large system is started.
+        if spectrum.chain >= 0 or (connected.is_large and not known.size):
             return False
         roots = spectrum.roots(0.0)
-        if roots.size == 0:
-            return connected is not normal
-        return unstable_part(spectrum.normal, roots).model.order == 0
+        return bool(roots.size) and unstable_part(spectrum.normal, roots).model.order == 0
     except (TooManyRootsError, RuntimeError):
         return False
 

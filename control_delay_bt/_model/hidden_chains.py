@@ -63,7 +63,7 @@ def _divided(
     """
     equations, pattern = [state], matrix.magnitude() != 0
     for row in equations:  # the list grows on the way
-        for column in np.flatnonzero(pattern[row]):
+        for column in np.flatnonzero(pattern[row]).tolist():
             if column in equations[1:]:
                 continue
             if delay_quotient(_entry(matrix, row, column), factor) is None:

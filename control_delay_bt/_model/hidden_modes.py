@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -83,7 +84,8 @@ def _reductions(normal: Realization, tolerance: float) -> Iterator[Realization]:
         for delay, matrix in part.delayed_terms.items():
             if one_norm(matrix) < tolerance * one_norm(part.magnitude()):
                 rest = ((h, m) for h, m in part.terms.items() if h != delay)
-                yield replace(normal, **{name: DelayedMatrix(rest, part.shape)})
+                change: dict[str, Any] = {name: DelayedMatrix(rest, part.shape)}
+                yield replace(normal, **change)
 
 
 def _without_a_mode(normal: Realization, threshold: float) -> Iterator[Realization]:

@@ -48,7 +48,9 @@ class BandReducer:
         )
         if missed == most:
             start = Candidate(self.source.start(most), self._response)
-            raise UnreachableError(start, self.source.value(most))
+            nothing = Candidate(self.source.start(0), self._response)
+            best = nothing if nothing.meets(start.peak.gain) else start
+            raise UnreachableError(best, self.source.value(most))
         while True:
             order = min(missed + step, most)
             self.prepare(order)

@@ -92,6 +92,7 @@ class Iteration:
         self._target = np.concatenate([response.values, response.at(tail)]) - self._feedthrough
         self._weight_values = weights.at(self._omega)
         self._gains = largest_gain(self._weight_values.applied_to(self._target))
+        self._uncertainty = response.uncertainty_at(self._omega) * weights.peak
         self._floor = _MISFIT_FLOOR * largest_gain(response.values).max() + response.noise
         self._weight_iterations = [
             OperatorADI(weight.system, constant_gain(weight.system)) if weight else None
@@ -234,11 +235,14 @@ class Iteration:
             # C_f holds the coefficients of the orthogonal projection of G on the basis.
             return (basis @ outputs.reshape(-1, factors.size).T).reshape(-1, *outputs.shape[:2])
 
-        self._misfit = self._product_misfit = largest_gain(
+        def beyond_rounding(errors: Array) -> Array:
+            return np.maximum(largest_gain(errors) - self._uncertainty, 0.0)
+
+        self._misfit = self._product_misfit = beyond_rounding(
             weighted(self._target) - projection(factors.weighted_outputs)
         )
         if weights:
-            self._misfit = largest_gain(weighted(self._target - projection(factors.outputs)))
+            self._misfit = beyond_rounding(weighted(self._target - projection(factors.outputs)))
 
     def _extended(self, shifts: Array) -> Factors:
         """Run ADI on the new shifts, or turn to quadrature once unstable modes spoil it."""

@@ -71,7 +71,10 @@ class DelayReduction:
         self.error, self.peak_frequency = candidate.peak.gain, candidate.peak.frequency
         self.hsv = np.append(np.full(problem.kept, np.inf), bounds)
         bound = float(bounds[order]) if order < len(bounds) else 0.0
-        self.lower_bound = max(bound - reducer.source.noise - problem.slack(bound), 0.0)
+        rounding = max(
+            reducer.source.noise, problem.response.uncertainty * problem.response.weights.peak
+        )
+        self.lower_bound = max(bound - rounding - problem.slack(bound), 0.0)
         self.shifts = reducer.shifts.copy()
         self.converged, self.stability = reducer.converged, problem.stability
 

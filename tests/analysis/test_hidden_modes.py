@@ -110,7 +110,7 @@ def test_names_types_and_sparse_systems():
     assert (small.name, small.input_labels, small.state_labels) == ("g", ["f"], ["a", "c"])
     assert small.delays.size == 0
     plain = cd.minreal(ct.ss(1 / (s + 1)) * ct.ss((s + 1) / (s + 2)))
-    assert type(plain) is ct.StateSpace and plain.A == pytest.approx(-2)
+    assert type(plain) is ct.StateSpace and pytest.approx(-2) == plain.A
     assert_array_equal(cd.minreal(s / (s**2 + s)).den[0][0], [1, 1])
     both = cd.append(plants.plate(30), plants.heated_rod(500) * cd.delay(4))
     assert cd.minreal(both[0, 0]).nstates == 900

@@ -55,6 +55,8 @@ CHECKS = {
     "isdtime": lambda answer: assert_allclose(answer, False),
     "issiso": lambda answer: assert_allclose(answer, True),
     "issys": lambda answer: assert_allclose(answer, True),
+    "minimal_realization": keeps_delays,
+    "minreal": keeps_delays,
     "negate": keeps_delays,
     "nichols": is_nichols,
     "nichols_plot": is_nichols,

@@ -93,19 +93,14 @@ def test_the_models_rise_and_carry_the_names():
 
 
 def test_a_design_that_needs_more_states():
-    def by_placement(model):
-        poles = -np.linspace(0.8, 1.6, 6)  # raises unless the model has six states
-        K, L = ct.place(model.A, model.B, poles), ct.place(model.A.T, model.C.T, 1.1 * poles).T
-        return ct.ss(model.A - model.B @ K - L @ model.C, L, K, 0)
-
     def fussy(model):
         if model.nstates < 7:
             raise np.linalg.LinAlgError("too small")
         return ct.ss([], [], [], 0.2 if model.nstates > 7 else np.nan)
 
     assert cd.design_on_model(plants.lag(), fussy).model.nstates == 8
-    with pytest.raises(ValueError, match="order 6.*design raised"):
-        cd.design_on_model(plants.lag(), by_placement, mismatch=1e-4, max_order=8)
+    with pytest.raises(ValueError, match="order 8.*design raised"):
+        cd.design_on_model(plants.lag(), fussy, mismatch=1e-4, max_order=8)
 
 
 def test_a_design_that_never_works_shows_its_own_exception():

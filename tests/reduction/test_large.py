@@ -98,7 +98,8 @@ def test_an_unstable_mode_that_b_and_c_do_not_see():
     # The first mode is unstable and even; these ports are odd.
     odd = np.linspace(-1, 1, 2000) / 30
     sys = cd.DelayStateSpace(A, odd, odd)
-    assert not cd.is_stable(sys)
+    with pytest.warns(UserWarning, match="minreal"):
+        assert not cd.is_stable(sys)
     with pytest.warns(UserWarning, match="2 hidden unstable modes"):
         result = cd.reduce_delay(sys, 8)
     assert result.stability == "2 unstable roots, by random probing"

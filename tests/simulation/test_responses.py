@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
 
 import control_delay_bt as cd
+from control_delay_bt._simulation import integrator
 from tests.support import han, pid_loop, random_system, s, seeds, slowed, time_units, transformed
 
 
@@ -273,6 +274,7 @@ def test_lists_methods_and_plots():
         (lambda g: cd.step_response(g / (s**2 + 1e8), 1e5), ValueError, "limit"),
     ],
 )
-def test_refusals(call, error, message):
+def test_refusals(call, error, message, monkeypatch):
+    monkeypatch.setattr(integrator, "_REVIEW", 1000)  # the same verdict, after fewer steps
     with pytest.raises(error, match=message):
         call(plants.lag())
