@@ -1,12 +1,15 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
 from importlib.util import find_spec
+
+# The workers fill the cores already. This must come before any BLAS is loaded, Slycot's included.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, Phase, settings
-from threadpoolctl import threadpool_limits
 
 # Pardiso exists only for x86-64.
 collect_ignore = [] if find_spec("pypardiso") else ["control_delay_bt/_linalg/pardiso.py"]
@@ -21,15 +24,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _one_blas_thread():
-    """The workers already fill the cores. Slycot's own BLAS is loaded first, to be limited too."""
-    if find_spec("slycot"):
-        import slycot  # noqa: F401
-    with threadpool_limits(1, "blas"):
-        yield
 
 
 @pytest.fixture(autouse=True)

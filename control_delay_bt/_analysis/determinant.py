@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -39,11 +39,13 @@ class Samples:
     noise: Array
 
     def __getitem__(self, index: Array | slice) -> Samples:
-        return Samples(*(getattr(self, field.name)[index] for field in fields(self)))
+        return Samples(*[values[index] for values in vars(self).values()])
 
     @classmethod
     def joined(cls, parts: list[Samples]) -> Samples:
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def sample(system: Realization, points: Array, spacing: Array | float) -> Samples:

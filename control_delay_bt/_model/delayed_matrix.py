@@ -109,11 +109,13 @@ class DelayedMatrix:
         if not self.delays:
             return np.broadcast_to(to_dense(self.instantaneous), (len(points), *self.shape))
         stack = np.array([to_dense(matrix).ravel() for matrix in self.terms.values()])
-        exponents = -np.multiply.outer(points, list(self.terms))
-        near = np.abs(exponents) < _NEAR_ONE
-        factors = np.where(near, np.expm1(exponents), np.exp(exponents))
+        delays = np.array(list(self.terms))
+        exponents = -np.multiply.outer(points, delays)
+        near = np.multiply.outer(np.abs(points), delays) < _NEAR_ONE
+        factors = np.exp(exponents, np.zeros_like(exponents), where=~near)
+        np.expm1(exponents, factors, where=near & (delays > 0))
         # The ones go in apart, so that they cancel exactly before the small terms are added.
-        values = (near @ stack).astype(factors.dtype)
+        values = (near.astype(float) @ stack).astype(factors.dtype)
         values += factors @ stack
         return values.reshape(len(points), *self.shape)
 

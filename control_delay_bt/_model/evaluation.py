@@ -143,7 +143,11 @@ def _at_batch(system: Realization, points: Array) -> Array | None:
         states = np.linalg.solve(system.characteristic_at(points), system.B.at(points))
     except np.linalg.LinAlgError:
         return None
-    return system.C.at(points) @ states + system.D.at(points)
+    if system.C.delays:
+        return np.einsum("kpn,knm->kpm", system.C.at(points), states) + system.D.at(points)
+    # One large product is far quicker than a stack of tiny ones.
+    outputs = np.tensordot(states, system.C.instantaneous, (1, 1)).swapaxes(1, 2)
+    return outputs + system.D.at(points)
 
 
 def _at_point(system: Realization, s: complex) -> Array:

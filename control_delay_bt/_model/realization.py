@@ -134,7 +134,8 @@ class Realization:
 
     def weights(self, points: Array) -> Array:
         """Return, for k points, the factors of E and of each A_h in Delta."""
-        return np.column_stack([points, -np.exp(-np.multiply.outer(points, list(self.A.terms)))])
+        factors = [-np.exp(-h * points) if h else np.full(len(points), -1.0) for h in self.A.terms]
+        return np.column_stack([points, *factors])
 
     def cached(self, function: Callable[[Realization], _Result]) -> _Result:
         """Return ``function(self)``, computed once."""

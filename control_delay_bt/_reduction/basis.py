@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dtrsyl
 
-from .._linalg.matrices import Array, one_norm
+from .._linalg.matrices import EPS, Array, one_norm
 
 #: |t K| at which the Taylor series below are exact to rounding.
 _TAYLOR_RADIUS = 1 / 16
@@ -141,7 +141,8 @@ class Flow:
 
 
 def _flushed(array: Array) -> Array:
-    array[np.abs(array) < _UNDERFLOW] = 0
+    array += _UNDERFLOW / EPS
+    array -= _UNDERFLOW / EPS
     return array
 
 

@@ -228,7 +228,7 @@ class PeakFit:
         # Every few of the other points stay in, faintly, so that no step runs wild there.
         active[::4] = True
         s, errors, size = self._s[active], errors[active], gains.max()
-        U, values, Vh = np.linalg.svd(errors / size)
+        U, values, Vh = _stacked_svd(errors / size)
         V = Vh.conj().transpose(0, 2, 1)
         # A change of the model shows in the error through the weights, which U and V take in.
         weights = self._weights[active]
@@ -264,6 +264,14 @@ class PeakFit:
         parts += [np.sqrt(2) * hermitian[:, i, j].real, np.sqrt(2) * hermitian[:, i, j].imag]
         stacked = np.vstack([part.reshape(-1, rows.shape[3]) for part in parts])
         return stacked[:, :-1], stacked[:, -1]
+
+
+def _stacked_svd(errors: Array) -> tuple[Array, Array, Array]:
+    """Return the SVD of each matrix. That of a number needs no call of LAPACK."""
+    if errors[0].size == 1:
+        return np.exp(1j * np.angle(errors)), np.abs(errors[:, 0]), np.ones(errors.shape)
+    U, values, Vh = np.linalg.svd(errors)
+    return U, values, Vh
 
 
 def _column_norms(matrix: Array) -> Array:

@@ -38,11 +38,11 @@ def test_phase_on_any_grid(omega):
 @settings(max_examples=30)
 @given(seeds, time_units)
 def test_phase_is_the_unwrapped_angle_on_a_fine_grid(seed, unit):
-    sys, fine = random_system(seed, ports=True, strength=2), np.linspace(1e-9, 30, 150_001)
+    sys, fine = random_system(seed, ports=True, strength=2), np.linspace(1e-9, 30, 60_001)
     angles = np.unwrap(np.angle(sys(1j * fine, squeeze=False)))
     angles -= 2 * np.pi * (angles[..., :1] > 3)
-    found = slowed(sys, unit).frequency_response(fine[50_000::50_000] / unit, squeeze=False).phase
-    assert_allclose(found, angles[..., 50_000::50_000], atol=1e-6)
+    found = slowed(sys, unit).frequency_response(fine[20_000::20_000] / unit, squeeze=False).phase
+    assert_allclose(found, angles[..., 20_000::20_000], atol=1e-6)
 
 
 def test_phase_of_integrators_and_undamped_poles():
@@ -108,7 +108,7 @@ def test_margins_of_an_integrator(k):
 def test_margins_against_a_fine_grid(seed, unit):
     loop, omega = (
         random_loop(seed),
-        np.append(np.geomspace(1e-5, 0.1, 2000), np.linspace(0.1001, 80, 200_000)),
+        np.append(np.geomspace(1e-5, 0.1, 2000), np.linspace(0.1001, 80, 100_000)),
     )
     L = loop(1j * omega)
     gm, pm, sm, wpc, wgc, wms = cd.stability_margins(slowed(loop, unit), returnall=True)

@@ -33,7 +33,7 @@ FINE = np.append(np.linspace(0, 100, 10_000), np.geomspace(101, 1e4, 500))
 
 def separated_order(sys):
     """An order with a gap after it, where the truncation is well conditioned."""
-    hsv = cd.hsvd(sys, 9)
+    hsv = cd.reduce_delay(sys, 8).hsv[:9]
     return 3 + int(np.argmax(hsv[2:-1] / hsv[3:]))
 
 
@@ -122,7 +122,7 @@ def test_without_delays_it_is_balred(method, seed):
 @given(seeds)
 def test_the_error_is_the_true_peak_and_the_order_the_least(seed):
     sys = random_system(seed, ports=seed % 2)
-    tolerance = cd.hsvd(sys, 8)[-1] * 1.5
+    tolerance = cd.reduce_delay(sys, 7).hsv[7] * 1.5
     result = cd.reduce_delay(sys, atol=tolerance)
     assert (
         result.lower_bound

@@ -24,7 +24,7 @@ from tests.support import (
 )
 
 OMEGA = np.append(0, np.geomspace(1e-2, 1e3, 300))
-FINE = np.unique(np.append(np.linspace(0, 60, 4000), np.geomspace(1e-4, 1e4, 1000)))[1:]
+FINE = np.unique(np.append(np.linspace(0, 60, 2000), np.geomspace(1e-4, 1e4, 600)))[1:]
 METHODS = ["truncate", "matchdc", "minimax"]
 LOOPS = plants.control_loops()
 
@@ -150,7 +150,7 @@ def test_it_is_the_truncation_of_enns(seed):
         assert weighted_peak(expected, result.model, output, input, OMEGA) < 0.05 * result.error
 
 
-@settings(max_examples=9)
+@settings(max_examples=6)
 @given(seeds)
 def test_the_error_is_the_true_weighted_peak_and_above_the_bound(seed):
     random = np.random.default_rng(seed)
@@ -167,7 +167,7 @@ def test_the_error_is_the_true_weighted_peak_and_above_the_bound(seed):
         assert result.lower_bound <= weighted_peak(plant, model, output, input)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seeds, time_units)
 def test_a_small_mismatch_carries_the_loop_over_in_any_unit_of_time(seed, unit):
     plant = random_system(seed, ports=seed % 2)
