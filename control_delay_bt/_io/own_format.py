@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.system import DelayStateSpace, names_of
+from .._api.models.system import DelayStateSpace, names_of
 from .layouts import LayoutError
 from .variables import Variables
 

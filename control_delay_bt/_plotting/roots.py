@@ -9,7 +9,7 @@ import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .._analysis.roots import characteristic_roots
+from .._api.analysis.roots import characteristic_roots
 
 
 def roots_plot(sysdata: Any, min_real: float | None = None, *, ax: Any = None) -> ct.ControlPlot:

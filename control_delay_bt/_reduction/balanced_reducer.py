@@ -9,20 +9,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._analysis.unstable import StableResponse
+from .._adi.balancing import Balancing
+from .._adi.basis import with_conjugates
+from .._adi.indicators import NESTED_STEP, Checkpoint, Diagnostics, has_settled
+from .._adi.iteration import MAX_SHIFTS, Iteration
+from .._adi.shifts import root_shifts
 from .._checks import warn
+from .._fitting.minimax import refined, with_best_gains
+from .._fitting.sections import Sections
+from .._frequency.stable_part import StableResponse
 from .._linalg.matrices import Array
 from .._model.rational import Rational
-from .balancing import Balancing
-from .basis import with_conjugates
 from .candidate import Candidate, UnreachableError
 from .dc_matching import matched_through_lags, matched_through_ports, with_dcgain
-from .diagnostics import NESTED_STEP, Checkpoint, Diagnostics, has_settled
-from .iteration import MAX_SHIFTS, Iteration
-from .modal_fit import Sections
 from .options import Options
-from .refinement import refined, with_best_gains
-from .shifts import root_shifts
 
 #: An unstable truncation gets more shifts, up to this many, before its poles are mirrored.
 _CHEAP_SHIFTS = 200

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._analysis.unstable import StableResponse
+from .._adi.indicators import Checkpoint
+from .._fitting.loewner import BandFit
+from .._frequency.stable_part import StableResponse
 from .._linalg.matrices import Array
-from .band import BandFit
 from .candidate import Candidate, UnreachableError
 from .dc_matching import with_dcgain
-from .diagnostics import Checkpoint
 from .options import Options
 
 

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._analysis.peak import Peak, Response
+from .._fitting.minimax import ERROR_TOLERANCE
+from .._frequency.peak import Peak, Response
 from .._model.rational import Rational
-from .refinement import ERROR_TOLERANCE
 
 
 @dataclass(frozen=True)

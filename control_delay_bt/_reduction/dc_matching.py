@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._analysis.peak import Response
+from .._frequency.peak import Response
 from .._linalg.matrices import Array
 from .._model.rational import Rational
 

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.infinity import rolls_off
-from .._analysis.peak import Survey
-from .._analysis.projected import Accuracy, Form, Outcome
-from .._analysis.spectrum import Spectrum
-from .._analysis.unstable import StableResponse, unstable_part
-from .._analysis.weights import Weight, Weights
+from .._adi.iteration import Iteration
+from .._fitting.minimax import refined
+from .._frequency.peak import Survey
+from .._frequency.stable_part import StableResponse, unstable_part
+from .._frequency.weights import Weight, Weights
 from .._model.algebra import multiply, repeated
 from .._model.descriptor import normal_form
 from .._model.rational import Rational
 from .._model.realization import Realization
+from .._projection.large_spectrum import Spectrum
+from .._projection.projected import Accuracy, Form, Outcome
+from .._roots.infinity import rolls_off
 from .candidate import Candidate
-from .iteration import Iteration
 from .plant import PROJECTION_SHARE, Plant
-from .refinement import refined
 from .weighting import fitting_controller, loop_of, loop_weights
 
 logger = logging.getLogger(__name__)

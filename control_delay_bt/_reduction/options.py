@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._adi.iteration import MAX_SHIFTS
+from .._adi.shifts import parse_shifts
 from .._checks import one_of, positive_number, real_number, whole_number
 from .._linalg.matrices import Array
 from .._model.realization import Realization
-from .iteration import MAX_SHIFTS
-from .shifts import parse_shifts
 
 #: The default of `max_order`, and the most that it can be.
 DEFAULT_MAX_ORDER, ORDER_LIMIT = 200, 1000

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._analysis.contour import TooManyRootsError
-from .._analysis.projected import Accuracy, Form, Outcome, Result, on_projection
-from .._analysis.spectrum import Spectrum
 from .._linalg.matrices import Array
 from .._model.realization import Realization
+from .._projection.large_spectrum import Spectrum
+from .._projection.projected import Accuracy, Form, Outcome, Result, on_projection
+from .._roots.argument_principle import TooManyRootsError
 
 #: A projection may be off by this share of the error that is measured on it.
 PROJECTION_SHARE = 8e-4

@@ -8,19 +8,19 @@ from typing import cast
 
 import numpy as np
 
-from .._analysis.infinity import constant_gain, limit_gain, rolls_off
-from .._analysis.peak import Response
-from .._analysis.projected import Accuracy, Form, Outcome
-from .._analysis.unstable import StableResponse, unstable_part
-from .._analysis.weights import Weights
+from .._adi.indicators import Diagnostics
 from .._checks import warn
+from .._frequency.peak import Response
+from .._frequency.stable_part import StableResponse, unstable_part
+from .._frequency.weights import Weights
 from .._linalg.matrices import Array
 from .._model.rational import Rational
 from .._model.realization import Realization
+from .._projection.projected import Accuracy, Form, Outcome
+from .._roots.infinity import constant_gain, limit_gain, rolls_off
 from .balanced_reducer import BalancedReducer
 from .band_reducer import BandReducer
 from .candidate import Candidate, UnreachableError
-from .diagnostics import Diagnostics
 from .options import ORDER_LIMIT, Options
 from .plant import PROJECTION_SHARE, Plant
 from .weighting import fitting_controller, given_weights, loop_weights, require_stabilising

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from .._analysis.compression import small_equivalent
-from .._analysis.spectrum import Spectrum
-from .._analysis.weights import Weight, Weights
+from .._frequency.weights import Weight, Weights
 from .._model.algebra import feedback, multiply, repeated
 from .._model.dead_time import split_dead_time, without_input_delays
 from .._model.descriptor import is_proper, normal_form
 from .._model.realization import Realization
+from .._projection.compression import small_equivalent
+from .._projection.large_spectrum import Spectrum
 
 
 def given_weights(

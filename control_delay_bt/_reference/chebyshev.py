@@ -7,9 +7,9 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from .._api.models.system import as_system, names_of
 from .._checks import whole_number
 from .._linalg.matrices import Array
-from .._model.system import as_system, names_of
 from .substitution import DelayLine, substitute
 
 

@@ -8,9 +8,9 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
+from .._api.models.system import as_system
 from .._checks import whole_number
 from .._linalg.matrices import Array, equilibrate
-from .._model.system import as_system
 from .substitution import DelayLine, substitute
 
 

@@ -9,9 +9,9 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
+from .._api.models.system import DelayStateSpace, names_of, realization_of
 from .._linalg.matrices import Array, equilibrate, is_singular
 from .._model.descriptor import semi_explicit
-from .._model.system import DelayStateSpace, names_of, realization_of
 
 #: Most states of a dense reference model (3 GB).
 MAX_STATES = 20_000

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._analysis.infinity import chain_abscissa, state_ranges
 from .._linalg.matrices import Array
 from .._model.realization import Realization
+from .._roots.infinity import chain_abscissa, state_ranges
 from .history import SAME_TIME
 
 #: Most steps of one simulation.

@@ -6,13 +6,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._analysis.phase import feature_range
-from .._analysis.spectrum import Spectrum
-from .._analysis.unstable import unstable_part
-from .._analysis.visibility import plainly_visible, step_amplitudes, without_hidden_axis_chains
+from .._frequency.phase import feature_range
+from .._frequency.stable_part import unstable_part
 from .._linalg.matrices import Array
 from .._model.dead_time import longest_delay
 from .._model.realization import Realization
+from .._projection.large_spectrum import Spectrum
+from .._properties.visibility import plainly_visible, step_amplitudes, without_hidden_axis_chains
 
 #: A stable response is shown until its slowest mode has fallen by e^7, about a thousandfold;
 #: an unstable one until it has grown by e^4.

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy.signal import convolve
 
-from .._analysis.infinity import constant_gain, impulse_forcing, rolls_off
 from .._checks import warn
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import EPS, Array
@@ -15,6 +14,7 @@ from .._model.algebra import select
 from .._model.dead_time import split_dead_time
 from .._model.descriptor import SemiExplicit, semi_explicit
 from .._model.realization import Realization
+from .._roots.infinity import constant_gain, impulse_forcing, rolls_off
 from .history import SAME_TIME
 from .integrator import Drive, simulate
 

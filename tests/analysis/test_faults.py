@@ -12,7 +12,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import control_delay_bt as cd
-from control_delay_bt._analysis.peak import Response
+from control_delay_bt._frequency.peak import Response
 from tests.support import assert_same_roots, brute_peak, neutral, s, slowed, transformed
 
 L2 = np.array([[1.0, -1], [-1, 1]])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 
 import control_delay_bt as cd
-from control_delay_bt._analysis import root_search
+from control_delay_bt._roots import region_search as root_search
 from tests.support import (
     assert_same_roots,
     han,

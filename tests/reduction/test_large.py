@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import lambertw
 
 import control_delay_bt as cd
-from control_delay_bt._analysis.compression import Compression
+from control_delay_bt._projection.compression import Compression
 from tests.support import assert_same_roots, gap, in_units, s, slowed
 
 

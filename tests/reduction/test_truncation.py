@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from slycot import ab09md
 
 import control_delay_bt as cd
-from control_delay_bt._reduction import iteration
+from control_delay_bt._adi import iteration
 from tests.support import (
     brute_peak,
     gap,

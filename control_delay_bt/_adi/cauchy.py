@@ -1,0 +1,76 @@
+"""The products of the Gramian factors as Cauchy integrals, for an unstable plant's stable part.
+
+ADI on a realization whose unstable modes cancel amplifies rounding by the square of 1/b, where b
+is the Blaschke product of the shifts at those modes; and b shrinks as the iteration converges.
+The products depend only on the transfer function, though. With psi the basis, they are::
+
+    C_f = 1/(2 pi i) int G(s) psi(-s) ds,      M = 1/(2 pi i) int psi(-s)^T G(s) psi(-s) ds
+
+up any path that has the shifts on its right. That costs more, but loses no digits.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._frequency.sampling import around_poles, log_grid
+from .._frequency.stable_part import StableResponse
+from .._linalg.matrices import Array, largest_gain
+from .._roots.argument_principle import subdivided
+from .basis import basis_matrices, basis_values, with_conjugates
+from .block_adi import Factors
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+#: Radians that the integrand may turn on one panel.
+_PANEL = 3.0
+#: exp(-s h) is below rounding once Re s * h passes this.
+_DAMPED = 36.0
+#: The error of the quadrature, beside the peak gain.
+_ACCURACY = 1e-11
+_BATCH = 2000
+
+
+def factors_by_quadrature(response: StableResponse, shifts: Array, feedthrough: Array) -> Factors:
+    """Return what ADI would for these shifts, without X and Y."""
+    K, L = basis_matrices(shifts)
+    (p, m), q = feedthrough.shape, len(L)
+    corners = _path(response, shifts)
+    half = np.diff(corners)[:, None] / 2
+    points, weights = (corners[:-1, None] + half * (_NODES + 1)).ravel(), (half * _WEIGHTS).ravel()
+    hankel, outputs = np.zeros((q, p * m * q)), np.zeros((p, m, q))
+    for start in range(0, len(points), _BATCH):
+        s = points[start : start + _BATCH]
+        basis = basis_values(shifts, -s)
+        values = (response.at_points(s) - feedthrough) * weights[start : start + _BATCH, None, None]
+        products = values[..., None] * basis[:, None, None] / np.pi
+        outputs += products.imag.sum(axis=0)
+        products = products.reshape(len(s), -1)
+        hankel += np.vstack([basis.real, basis.imag]).T @ np.vstack([products.imag, products.real])
+    rounding = _ACCURACY * float(largest_gain(response.values).max())
+    X, Y = np.zeros((0, m, q)), np.zeros((0, p, q))
+    inputs = outputs.transpose(2, 0, 1)
+    return Factors(
+        shifts, K, L, X, Y, hankel.reshape(q, p, m, q), inputs, outputs, feedthrough, rounding
+    )
+
+
+def _path(response: StableResponse, shifts: Array) -> Array:
+    """Return the upper half of a path that leaves the axis as soon as psi(-s) stays small there.
+
+    To the right the delays die out, and their ripple needs no more resolving.
+    """
+    scalar, sizes = with_conjugates(shifts), np.abs(shifts)
+    near = log_grid(sizes.min() / 10, 100 * sizes.max(), 8)
+    far = log_grid(near[-1], 1e12 * near[-1], 4)
+    omega = np.unique(
+        np.concatenate([response.omega[::2], around_poles(-scalar.conjugate()), near, far])
+    )
+    group_delay = (2 * scalar.real / np.abs(1j * omega[:, None] - scalar) ** 2).sum(axis=1)
+    room = 1 / np.maximum.accumulate(group_delay[::-1])[::-1]
+    # From the origin, and never more to the right than upward.
+    offset = np.minimum.accumulate(np.minimum(room, omega) - omega) + omega
+    offset = np.maximum.accumulate(np.minimum(offset, room))
+    ripple = np.minimum(response.delay, _DAMPED / np.maximum(offset[:-1], 1e-300))
+    turning = 3 * np.maximum(group_delay[:-1], group_delay[1:]) + ripple
+    corners = offset + 1j * omega
+    return subdivided(corners, np.ceil(np.abs(np.diff(corners)) * turning / _PANEL).astype(int))

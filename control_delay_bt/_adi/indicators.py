@@ -1,0 +1,145 @@
+"""The paper's indicators at each checkpoint. They guide its stopping rule, and bound nothing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from .._linalg.matrices import EPS, Array, is_identity, largest_gain
+from .._model.descriptor import semi_explicit
+from .._model.rational import Rational
+from .._model.realization import Realization
+from .balancing import Balancing
+from .basis import Flow, on_right
+from .block_adi import Factors
+
+#: The paper's choices: the step between nested orders, the safety factor, and the tolerance
+#: that both stabilisation indicators must meet at this many checkpoints in a row.
+NESTED_STEP = 4
+_SAFETY = 2.0
+_SETTLED = 1e-3
+_SETTLED_CHECKS = 2
+
+Checkpoint = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What the indicators need to know of the system that ADI runs on."""
+
+    system: Realization
+    #: The user's states over those of `system`: the residuals are norms in the user's units.
+    units: Array
+    #: The paper's grid for comparing models, as points s.
+    points: Array
+
+    @classmethod
+    def of(cls, original: Realization, system: Realization) -> Diagnostics:
+        units = np.ones(system.nstates)
+        form = semi_explicit(original)
+        if form.system is system:
+            units = abs(form.to_original).sum(axis=0)
+        sizes = [1 / delay for delay in system.delays[-1:]]
+        if system.sparse:
+            sizes.append(system.A.norm_bound())
+        elif system.nstates:
+            sizes += [
+                float(np.linalg.norm(units[:, None] * m / units, 2))
+                for m in system.A.terms.values()
+            ]
+        return cls(
+            system, units, 1j * max(sizes, default=1.0) * np.append(0, np.logspace(-3, 3, 24))
+        )
+
+    def provisional_order(self, balancing: Balancing, tolerance: float, most: int) -> int | None:
+        """Return the least order, up to `most`, whose eta_r meets the tolerance."""
+        responses = _Responses(balancing, self.points)
+        orders = range(1, min(balancing.rank, most) + 1)
+        return next((r for r in orders if responses.eta(r) <= tolerance), None)
+
+    def checkpoint(
+        self, balancing: Balancing, order: int | None, previous: Balancing | None
+    ) -> Checkpoint:
+        """Return the indicators. `previous` is the last checkpoint, if it had the same order."""
+        rho_P, rho_Q = self._residuals(balancing.factors)
+        row = {"J": balancing.factors.size, "order": order or 0, "rho_P": rho_P, "rho_Q": rho_Q}
+        row |= dict.fromkeys(("eta_r", "eta_hsv", "eta_rom", "tail_sum"), np.nan)
+        if order is None or order > balancing.rank:
+            return row
+        row["eta_r"] = _Responses(balancing, self.points).eta(order)
+        row["tail_sum"] = 2 * float(balancing.values[order:].sum())
+        if previous is not None and order <= previous.rank:
+            count = max(1, min(order + NESTED_STEP, balancing.rank, len(previous.values)))
+            new, old = balancing.values[:count], previous.values[:count]
+            row["eta_hsv"] = float(np.max(np.abs(new - old) / np.maximum(new, EPS * new[0] or 1.0)))
+            models = [b.truncation(order).at(self.points) for b in (balancing, previous)]
+            size = max(largest_gain(values).max() for values in models)
+            row["eta_rom"] = float(largest_gain(models[0] - models[1]).max() / (size or 1.0))
+        return row
+
+    def _residuals(self, factors: Factors) -> tuple[float, float]:
+        """Return the normalised nuclear norms of both Lyapunov residuals.
+
+        They exist in the paper's setting, where only states are delayed. The histories
+        integrate in closed form, because ``K + K^T = L^T L``.
+        """
+        system, units = self.system, self.units[:, None, None]
+        B, C = system.B.instantaneous[..., None], system.C.instantaneous.T[..., None]
+        plain = is_identity(system.E) and not (system.B.delays or system.C.delays)
+        if not (plain and B.any() and C.any() and len(factors.X)):
+            return np.nan, np.nan
+
+        def history(Z: Array, length: float) -> tuple[float, Array]:
+            moved = on_right(Z, Flow(factors.K, length).exponential)
+            return float(np.sum(Z**2) - np.sum(moved**2)), moved
+
+        X, Y, L = factors.X, factors.Y, factors.L[:, None]
+        reach = np.sum((units * (B - X @ L)) ** 2)
+        observe, Z = np.sum(((C - Y @ L) / units) ** 2), np.zeros(Y.shape)
+        for delay, shorter in pairwise([*system.A.delays[::-1], 0.0]):
+            Z = Z + (system.A.terms[delay].T @ Y.reshape(len(Y), -1)).reshape(Y.shape) / units
+            energy, Z = history(Z, delay - shorter)
+            observe += energy
+        if system.A.delays:
+            reach += history(units * X, system.A.delays[-1])[0]
+        return float(reach / np.sum((units * B) ** 2)), float(observe / np.sum((C / units) ** 2))
+
+
+def has_settled(history: list[Checkpoint]) -> bool:
+    """Tell whether the paper's stopping rule holds."""
+    recent = history[-_SETTLED_CHECKS:]
+    return len(recent) == _SETTLED_CHECKS and all(
+        row["eta_hsv"] <= _SETTLED and row["eta_rom"] <= _SETTLED for row in recent
+    )
+
+
+class _Responses:
+    """The truncations of one balancing on the paper's grid, each computed once."""
+
+    def __init__(self, balancing: Balancing, points: Array) -> None:
+        self._rank = balancing.rank
+        #: With no value left above rounding, higher orders are the same model.
+        self._exhausted = balancing.rank < len(balancing.values)
+
+        @cache
+        def values(order: int) -> Array | None:
+            model: Rational = balancing.truncation(order)
+            return model.at(points) if model.is_stable else None
+
+        self._values = values
+
+    def eta(self, order: int) -> float:
+        if order + 2 * NESTED_STEP > self._rank and not self._exhausted:
+            return np.inf
+        low, middle, high = (
+            self._values(min(order + k * NESTED_STEP, self._rank)) for k in range(3)
+        )
+        if low is None or middle is None or high is None:
+            return np.inf
+        first, second = (float(largest_gain(gap).max()) for gap in (middle - low, high - middle))
+        if first == second == 0:
+            return 0.0
+        return _SAFETY * first / (1 - second / first) if second < first else np.inf

@@ -1,0 +1,268 @@
+"""Runs ADI until the leading Hankel values have converged, judged against the exact G."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._frequency.sampling import log_grid
+from .._frequency.stable_part import StableResponse
+from .._linalg.matrices import Array, largest_gain
+from .._linalg.progress import progress_bar
+from .._model.evaluation import evaluate_with_rounding
+from .._model.rational import Rational
+from .._roots.infinity import constant_gain, rolls_off
+from .balancing import Balancing
+from .basis import basis_values
+from .block_adi import Factors, OperatorADI
+from .cauchy import factors_by_quadrature
+from .shifts import Misfit, adaptive_shifts
+
+logger = logging.getLogger(__name__)
+
+#: Most scalar shifts, and most entries of the compressed Hankel operator.
+MAX_SHIFTS = 3000
+_MAX_HANKEL_ENTRIES = 16_000_000
+#: The part of G outside the basis must be below this share of the last Hankel value that counts.
+#: It bounds the part of the Hankel operator outside the basis, so nothing that large is missing.
+#: High orders, where each batch is dear, get the looser share.
+_MISFIT = ((40, 120), (0.4, 0.9))
+#: ... and the last batch must have changed no value that counts by more than this share.
+_CHANGE = 1e-3
+#: ... nor by more than this share of the gap at which the model is cut.
+_GAP_SHARE = 0.015
+#: Weighted values converge only like 1/shifts if G does not roll off; this change ends that.
+_SLOW_CHANGE = 4e-3
+#: A basis that holds G may leave out this share of the peak of the product W_out G W_in.
+_PRODUCT_MISFIT = 0.02
+#: Below this share of the gain, a misfit is rounding.
+_MISFIT_FLOOR = 1e-12
+#: Rounding this many times above that floor is more than quadrature would leave.
+_SPOILT = 100
+#: The misfit is watched up to this over the shortest delay: past the poles of any order allowed.
+_TAIL = 5e4
+#: Polishing ends at this change, or at this many Hankel values.
+_POLISHED, _CHEAP = 1e-8, 200
+_AT_REST = 1e-6
+#: A lower bound above this share of the peak gain leaves a model nothing to get right.
+_FUTILE = 0.98
+
+
+class Iteration:
+    """The ADI iteration for a stable response, which can be continued at any time.
+
+    Its shifts come from `batches` while those last, then from the adaptive rule unless `fixed`.
+    """
+
+    def __init__(
+        self,
+        response: StableResponse,
+        batches: Iterable[Array],
+        fixed: bool = False,
+    ) -> None:
+        self._batches, self._fixed = iter(batches), fixed
+        self._feedthrough = feedthrough = constant_gain(response.system)
+        self._adi: OperatorADI | None = OperatorADI(response.system, feedthrough)
+        self._shifts, self._rolls_off = np.empty(0, dtype=complex), rolls_off(response.system)
+        #: The number of shift blocks at each checkpoint.
+        self.checkpoints: list[int] = []
+        self._earlier: Balancing | None = None
+        self._shift_rounding = 0.0
+        self._watch(response)
+        first = next(self._batches, None)
+        self._advance(self._first_shift() if first is None else first)
+
+    def reweigh(self, response: StableResponse) -> None:
+        """Go on under the weights of `response`. The factors of G do not depend on them."""
+        self._watch(response)
+        self._balance(self.balancing.factors)
+        self._earlier = None
+
+    def _watch(self, response: StableResponse) -> None:
+        """Sample what the misfit compares with, and start the ADI of each weight."""
+        self._response, weights = response, response.weights
+        # A delay leaves structure far above every rate of the system.
+        shortest = min((h for system in response.factors for h in system.delays), default=np.inf)
+        tail = log_grid(response.omega[-1], max(_TAIL / shortest, response.omega[-1]), 12)[1:]
+        self._omega = np.append(response.omega, tail)
+        self._target = np.concatenate([response.values, response.at(tail)]) - self._feedthrough
+        self._weight_values = weights.at(self._omega)
+        self._gains = largest_gain(self._weight_values.applied_to(self._target))
+        self._uncertainty = response.uncertainty_at(self._omega) * weights.peak
+        self._floor = _MISFIT_FLOOR * largest_gain(response.values).max() + response.noise
+        self._weight_iterations = [
+            OperatorADI(weight.system, constant_gain(weight.system)) if weight else None
+            for weight in (weights.output, weights.input)
+        ]
+        self._ceiling: float | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_batches": iter([])}  # a root search in progress cannot be saved
+
+    def converge(self, order_of: Callable[[Balancing], int]) -> bool:
+        """Add shifts until the truncation of order ``order_of(balancing)`` has converged."""
+        with progress_bar("ADI", "shifts") as advance:
+            while not self.has_converged(order := order_of(self.balancing)):
+                size = self.balancing.factors.size
+                if self.is_futile(order) or not self.step(order):
+                    return self._covers(order) and self._fixed
+                advance(self.balancing.factors.size - size)
+        if not self._response.delay:
+            self.polish(order)  # a system of finite order is soon exhausted
+        return True
+
+    def cover(self, order: int) -> None:
+        """Add shifts, while that is cheap, until the basis holds G well enough for this order."""
+        while self.balancing.factors.size < _CHEAP // 2 + 4 * order:
+            if self._covers(order) or not self.step(order):
+                return
+
+    def has_converged(self, order: int, change: float | None = None) -> bool:
+        """Tell whether the Hankel values up to the one after `order` can be trusted."""
+        if self._product_misfit.max() <= self._allowed(None):
+            return True  # G lies in the basis
+        new = self.balancing.values[: min(order + 1, self.balancing.rank)]
+        if self._earlier is None or len(old := self._earlier.values[: len(new)]) < len(new):
+            return False
+        if not self._covers(order):
+            # Values that no longer move at all need only that nothing outside be larger.
+            change = (
+                _AT_REST if self._misfits(order).max() < self.balancing.value(order) else -np.inf
+            )
+        change = change or self._allowed_change(order)
+        return bool(np.all(new - old <= change * new + self.balancing.noise))
+
+    def tighten_bound(self, order: int) -> None:
+        """Go on, while that is cheap, until the weighted lower bound has converged too."""
+        while self._earlier is not None and self.balancing.factors.size < _CHEAP:
+            new = self.balancing.bound(order)
+            # A weight of low rank can leave no bound at all, and nothing to wait for.
+            least = max(self.balancing.noise, _CHANGE**2 * self.balancing.value(order))
+            if new - self._earlier.bound(order) <= _CHANGE * new + least or not self.step(order):
+                return
+
+    def _allowed_change(self, order: int) -> float:
+        if not self._rolls_off:
+            return _SLOW_CHANGE * max(1, order / 20) ** 2
+        if 0 < order < self.balancing.rank and self.balancing.factors.size < _CHEAP:
+            # A truncation between two close values is as sensitive as their gap is small.
+            gap = 1 - self.balancing.value(order) / self.balancing.value(order - 1)
+            if gap > _AT_REST:
+                return float(np.clip(_GAP_SHARE * gap, 10 * _AT_REST, _CHANGE))
+        # The last change overstates what is left, the more so the larger the batches are.
+        return _CHANGE * max(1, order / 40) ** 2
+
+    def is_futile(self, order: int) -> bool:
+        """Tell whether every model of this order is proven to miss nearly all of G.
+
+        Behind a very long delay, thousands of shifts would converge to such a model.
+        """
+        small = self.balancing.factors.size <= _CHEAP
+        if small or self.balancing.value(order) < _FUTILE * self._gains.max():
+            return False
+        if self._ceiling is None:
+            self._ceiling = self._response.peak(Rational.static(self._feedthrough), 1e-5).gain
+        return self.balancing.bound(order) >= _FUTILE * self._ceiling
+
+    def polish(self, order: int) -> None:
+        """Take the converged Hankel values to more digits, while that is cheap."""
+        while min(self.balancing.factors.hankel.shape[1:3]) * self.balancing.factors.size < _CHEAP:
+            if self.has_converged(order, _POLISHED) or not self.step(max(order, _CHEAP // 10)):
+                return
+
+    def step(self, order: int) -> bool:
+        """Add one batch of shifts that suits `order`; tell whether there was one to add."""
+        shifts = next(self._batches, None)
+        factors = self.balancing.factors
+        if shifts is None:
+            if self._fixed:
+                return False
+            misfit = Misfit(self._omega, self._misfits(order), self._allowed(order))
+            shifts = adaptive_shifts(self.balancing, order, misfit, self._response.delay)
+        size = factors.size + len(shifts) + np.count_nonzero(shifts.imag)
+        if (
+            not len(shifts)
+            or size > MAX_SHIFTS
+            or size**2 * factors.feedthrough.size > _MAX_HANKEL_ENTRIES
+        ):
+            return False
+        self._earlier = self.balancing
+        self._advance(shifts)
+        return True
+
+    def _covers(self, order: int) -> bool:
+        return bool(self._misfits(order).max() <= self._allowed(order))
+
+    def _misfits(self, order: int) -> Array:
+        """Return the misfit at each frequency, in whichever of two senses is nearer to met.
+
+        With weights, the basis may hold the product W_out G W_in. Or it may hold G under the
+        weights, and the product only roughly: that suits a G far smoother than its weights.
+        """
+        allowed = self._allowed(order)
+        share = allowed / (max(allowed, _PRODUCT_MISFIT * self._gains.max()) or 1.0)
+        apart = np.maximum(self._misfit, share * self._product_misfit)
+        return min(self._product_misfit, apart, key=np.max)
+
+    def _allowed(self, order: int | None) -> float:
+        """Return the misfit that `order` allows; for None, that which is only rounding."""
+        floor = max(self._floor * self._response.weights.peak, 10 * self.balancing.noise)
+        if order is None:
+            return floor
+        return max(float(np.interp(order, *_MISFIT)) * self.balancing.value(order), floor)
+
+    def _advance(self, shifts: Array) -> None:
+        factors = self._extended(shifts)
+        self.checkpoints.append(len(factors.shifts))
+        self._balance(replace(factors, rounding=factors.rounding + self._response.noise))
+        logger.info("ADI: %d shifts, misfit to G %.2e", factors.size, self._misfit.max())
+
+    def _balance(self, factors: Factors) -> None:
+        """Weigh and balance the factors, and measure what the basis misses."""
+        weights, weighted = self._response.weights, self._weight_values.applied_to
+        output, input_ = (
+            adi.at_basis(factors.shifts) if adi else None for adi in self._weight_iterations
+        )
+        factors = replace(factors, output_weight=output, input_weight=input_)
+        self.balancing = Balancing(factors, weights)
+        basis = basis_values(factors.shifts, 1j * self._omega)
+
+        def projection(outputs: Array) -> Array:
+            # C_f holds the coefficients of the orthogonal projection of G on the basis.
+            return (basis @ outputs.reshape(-1, factors.size).T).reshape(-1, *outputs.shape[:2])
+
+        def beyond_rounding(errors: Array) -> Array:
+            return np.maximum(largest_gain(errors) - self._uncertainty, 0.0)
+
+        self._misfit = self._product_misfit = beyond_rounding(
+            weighted(self._target) - projection(factors.weighted_outputs)
+        )
+        if weights:
+            self._misfit = beyond_rounding(weighted(self._target - projection(factors.outputs)))
+
+    def _extended(self, shifts: Array) -> Factors:
+        """Run ADI on the new shifts, or turn to quadrature once unstable modes spoil it."""
+        self._shifts = np.append(self._shifts, shifts)
+        if self._adi is not None and not self._response.unstable.circles:
+            return self._adi.extend(shifts)
+        if self._adi is not None:
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                # A shift beside a cancelled mode sees the rounding of that mode as a pole.
+                seen = evaluate_with_rounding(self._response.system, shifts)[1].max()
+                self._shift_rounding = max(seen, self._shift_rounding) if seen >= 0 else np.inf
+                factors = self._adi.extend(shifts)
+                rounding = factors.rounding + self._shift_rounding
+                if rounding <= _SPOILT * self._floor:
+                    return replace(factors, rounding=rounding)
+            self._adi = None
+        return factors_by_quadrature(self._response, self._shifts, self._feedthrough)
+
+    def _first_shift(self) -> Array:
+        """Return a real shift at the system's own scale: where its energy per octave peaks."""
+        energy = self._gains**2 * self._omega
+        rate = self._omega[max(1, int(np.argmax(energy)))]
+        return np.array([min(rate, 3 / (self._response.delay or 1e-300))], dtype=complex)

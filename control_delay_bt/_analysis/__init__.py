@@ -1,1 +1,0 @@
-"""Roots, stability, norms, margins and frequency grids."""

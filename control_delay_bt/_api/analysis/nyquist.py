@@ -1,0 +1,208 @@
+"""Nyquist curves with an encirclement count that does not depend on the grid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..._checks import one_of, positive_number, real_number, warn, whole_number
+from ..._frequency.phase import feature_range
+from ..._linalg.matrices import Array
+from ..._model.algebra import feedback, gain
+from ..._model.evaluation import evaluate
+from ..._model.realization import Realization
+from ..._projection.compression import small_equivalent
+from ..._projection.large_spectrum import Spectrum
+from ..._properties.visibility import without_hidden_axis_chains
+from ..._roots.argument_principle import TooManyRootsError
+from ..control_internals import changed_setting
+from ..models.system import wrap
+from ..operands import working_on
+from .frequency_response import shared_omega, system_behind
+
+#: The contour passes a pole on the axis at this share of the distance to the nearest feature.
+_INDENT = 1e-3
+#: A default contour starts at zero, and goes on from this share of the default lowest frequency.
+_LEAD_IN = 1e-2
+
+
+def nyquist_response(
+    sysdata: Any,
+    omega: Any = None,
+    omega_limits: Any = None,
+    omega_num: int | None = None,
+    return_contour: bool = False,
+    warn_encirclements: bool = True,
+    warn_nyquist: bool = True,
+    *,
+    indent_direction: str | None = None,
+    indent_radius: float | None = None,
+    indent_points: int | None = None,
+    encirclement_threshold: float | None = None,
+) -> Any:
+    """Return the Nyquist curve of a SISO loop and its clockwise encirclements of -1.
+
+    The options that are left out follow python-control's ``nyquist`` settings.
+
+    Parameters
+    ----------
+    sysdata : system, frequency response or list of them
+        The open loops. The response of a delay system is counted as that system is. Other
+        frequency data and discrete-time systems go to python-control.
+    omega, omega_limits, omega_num : optional
+        The frequencies of the curve, as in python-control. The count never depends on them.
+    return_contour : bool, optional
+        Whether the result unpacks to ``count, contour``.
+    warn_encirclements : bool, optional
+        Whether to warn if the curve passes through -1.
+    warn_nyquist : bool, optional
+        Whether to warn if a discrete-time system is evaluated above its Nyquist frequency.
+    indent_direction : {'right', 'left', 'none'}, optional
+        On which side the contour passes poles on the imaginary axis; 'right' unless the setting
+        is changed. With 'none' it stays on the axis, and such poles count as stable.
+    indent_radius : float, optional
+        At what distance; one that suits the system's own time scale unless the setting is changed.
+    indent_points : int, optional
+        The number of points around each such pole, and from zero up to a default grid.
+    encirclement_threshold : float, optional
+        How far from a whole number python-control's count may be without a warning. The count
+        made here is always whole.
+
+    Returns
+    -------
+    control.NyquistResponseData or list of them
+        Its `count` is the number of unstable closed-loop roots less that of open-loop ones.
+
+    Raises
+    ------
+    ValueError
+        If the curve encircles -1 infinitely often.
+    RuntimeError
+        If the contour runs through a pole, with ``indent_direction='none'``.
+
+    Examples
+    --------
+    >>> import control as ct, control_delay_bt as cd
+    >>> cd.nyquist_response(ct.tf(2, [1, 1]) * cd.delay(300)).count
+    166
+    """
+    arguments = omega, omega_limits, omega_num, return_contour, warn_encirclements, warn_nyquist
+    options: dict[str, Any] = {
+        "indent_direction": indent_direction,
+        "indent_radius": indent_radius,
+        "indent_points": indent_points,
+        "encirclement_threshold": encirclement_threshold,
+    }
+    if isinstance(sysdata, list | tuple):
+        return ct.NyquistResponseList(
+            nyquist_response(sys, *arguments, **options) for sys in sysdata
+        )
+    loop, name = sysdata, getattr(sysdata, "name", None)
+    if (known := system_behind(sysdata)) is not None:
+        loop, name = wrap(known, name=""), sysdata.sysname
+        omega = sysdata.omega if omega is None and omega_limits is None else omega
+    elif isinstance(sysdata, ct.FrequencyResponseData) or (
+        isinstance(sysdata, ct.LTI) and sysdata.isdtime(strict=True)
+    ):
+        return ct.nyquist_response(sysdata, *arguments, **options)
+    direction, radius, points = _checked_options(options)
+    with working_on(loop) as system:
+        if system.D.shape != (1, 1):
+            raise ct.ControlMIMONotImplemented(
+                "A Nyquist curve needs a SISO system; use sys[i, j]."
+            )
+        small = small_equivalent(without_hidden_axis_chains(system))
+        closed = feedback(small, gain(np.eye(1)), -1.0)
+        count = _count(small, closed, direction == "left", warn_encirclements)
+        # python-control's Nyquist curves ignore the setting for the periphery too.
+        grid = shared_omega(
+            [small, closed], omega, omega_limits, omega_num, with_periphery_setting=False
+        )
+        if omega is None and omega_limits is None:
+            lead_in = np.geomspace(_LEAD_IN * grid[0], grid[0], points)[1:]
+            grid = np.concatenate([[0], lead_in if omega_num is None else [], grid[1:]])
+        if direction == "none":
+            contour = 1j * grid
+        else:
+            contour = _indented(small, grid, -1 if direction == "left" else 1, radius, points)
+        values = evaluate(small, contour)[:, 0, 0]
+        if direction == "none":
+            _check_unindented(small, values, warn_encirclements)
+    return ct.NyquistResponseData(count, contour, values, 0, name, return_contour)
+
+
+def _checked_options(options: dict[str, Any]) -> tuple[str, float | None, int]:
+    """Return the direction, radius and number of points of an indentation."""
+    given = {key: value for key, value in options.items() if value is not None}
+    chosen = {key: ct.config.defaults[f"nyquist.{key}"] for key in options}
+    chosen |= {"indent_radius": changed_setting("nyquist.indent_radius")} | given
+    real_number(chosen["encirclement_threshold"], "encirclement_threshold")
+    radius = chosen["indent_radius"]
+    return (
+        one_of(chosen["indent_direction"], "indent_direction", ("right", "left", "none")),
+        None if radius is None else positive_number(radius, "indent_radius"),
+        whole_number(chosen["indent_points"], "indent_points", 2),
+    )
+
+
+def _check_unindented(loop: Realization, values: Array, check: bool) -> None:
+    remedy = "Pass indent_direction='right' or 'left'."
+    if np.isinf(values).any():
+        raise RuntimeError(f"The contour runs through a pole, and must be indented. {remedy}")
+    if check and Spectrum(loop).touches_axis():
+        warn(
+            "The loop has poles on the imaginary axis, but indentation is turned off. They count "
+            f"as stable, and the curve does not show the turns about them. {remedy}",
+            RuntimeWarning,
+        )
+
+
+def _count(loop: Realization, closed: Realization, with_axis: bool, check: bool) -> int:
+    """Return the winding of 1 + L, which is that of det Delta closed less that of it open."""
+    before, after = Spectrum(loop), Spectrum(closed)
+    if before.chain == 0:
+        raise ValueError(
+            "The loop has infinitely many poles on the imaginary axis, and the curve turns about "
+            "each. Give the difference equation a leak, as in 1/(1 - 0.999*exp(-T*s))."
+        )
+    if max(before.chain, after.chain) >= 0:
+        raise ValueError(
+            "The Nyquist curve does not fall inside the unit circle at high frequency and turns "
+            "about -1 infinitely often: the loop is neutral and unstable. Add roll-off."
+        )
+    try:
+        counts = [
+            [s.count_unstable(side) for s in (after, before)] for side in (with_axis, not with_axis)
+        ]
+    except TooManyRootsError as error:
+        raise ValueError(f"The encirclements cannot be counted. {error}") from None
+    if (
+        check
+        and after.touches_axis()
+        and abs(counts[0][0] - counts[1][0]) > abs(counts[0][1] - counts[1][1])
+    ):
+        warn(
+            "The Nyquist curve passes through -1: the closed loop has roots on the imaginary axis."
+        )
+    return counts[0][0] - counts[0][1]
+
+
+def _indented(
+    loop: Realization, omega: Array, side: int, radius: float | None, points: int
+) -> Array:
+    """Return i `omega`, with a half circle around each pole on the axis."""
+    contour, spectrum = 1j * omega, Spectrum(loop)
+    roots = spectrum.roots(0.0) if spectrum.touches_axis() else contour[:0]
+    slowest = feature_range(loop)[0]
+    for pole in np.unique(roots[(roots.real == 0) & (roots.imag >= 0)].imag):
+        size = radius or _INDENT * max(pole / 10, slowest)
+        if not omega[0] - size <= pole <= omega[-1] + size:
+            continue
+        angles = np.linspace(-np.pi / 2 * (pole > 0), np.pi / 2, points)
+        arc = 1j * pole + size * (side * np.cos(angles) + 1j * np.sin(angles))
+        contour = np.concatenate(
+            [contour[contour.imag < pole - size], arc, contour[contour.imag > pole + size]]
+        )
+    return contour

@@ -1,0 +1,152 @@
+"""Characteristic roots and stability: the public functions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._checks import real_number, warn
+from ..._linalg.matrices import Array
+from ..._linalg.resources import Solver
+from ..._projection.large_spectrum import Spectrum
+from ..._properties.visibility import is_unstable_only_inside
+from ..._roots.argument_principle import TooManyRootsError
+from ..operands import working_on
+
+
+def characteristic_roots(
+    sys: Any,
+    min_real: float | None = None,
+    *,
+    solver: Solver | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """Return every root of det(s E - A(s)) right of a vertical line.
+
+    The roots are those of the exact equation. Their number is confirmed apart, by the argument
+    principle, or by random probing for a large system.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace or TransferFunction
+        The system. Modes that its inputs or outputs do not see count too.
+    min_real : float, optional
+        The line. By default it lies up to 2/(longest delay) left of the rightmost root, and
+        right of any chain. If there are finitely many roots, all are returned; if a chain is
+        rightmost, some of the slowest, with a warning.
+    solver : callable, optional
+        Factorises a sparse matrix, as `scipy.sparse.linalg.splu` does.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only for long work in a terminal or notebook.
+
+    Returns
+    -------
+    ndarray
+        Complex, rightmost first, each root as often as its multiplicity.
+
+    Raises
+    ------
+    ValueError
+        If the region holds more than 2,000 roots, or a chain of a neutral system.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> shower = cd.DelayStateSpace({1.0: -1.0}, 1, 1)  # x' = -x(t-1) + u
+    >>> cd.characteristic_roots(shower, -1).round(4)
+    array([-0.3181+1.3372j, -0.3181-1.3372j])
+    """
+    with working_on(sys, solver, progress=progress) as system:
+        if min_real is None:
+            spectrum = Spectrum(system)
+            roots, complete = spectrum.default_roots()
+            if not complete:
+                warn(
+                    "The rightmost roots form an infinite chain, whose real parts approach "
+                    f"{spectrum.chain:.6g}. Only some of the slowest roots are returned; use "
+                    "spectral_abscissa or is_stable to judge stability."
+                )
+            return roots
+        left = real_number(min_real, "min_real")
+        try:
+            return Spectrum(system).roots(left)
+        except TooManyRootsError as error:
+            raise ValueError(f"{error} Choose a min_real further right than {left:g}.") from None
+
+
+def spectral_abscissa(
+    sys: Any, *, solver: Solver | None = None, progress: bool | None = None
+) -> float:
+    """Return the supremum of the real parts of the characteristic roots.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace or TransferFunction
+        The system. The chains of roots of a neutral system count, at the exact delays.
+    solver : callable, optional
+        Factorises a sparse matrix, as `scipy.sparse.linalg.splu` does.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only for long work in a terminal or notebook.
+
+    Returns
+    -------
+    float
+        Negative exactly for a stable system; -inf if there are no roots.
+
+    Warns
+    -----
+    UserWarning
+        If it is negative, but would not be after a tiny change of the delays.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> round(cd.spectral_abscissa(cd.DelayStateSpace({1.0: -1.0}, 1, 1)), 4)
+    -0.3181
+    """
+    with working_on(sys, solver, progress=progress) as system:
+        spectrum = Spectrum(system)
+        abscissa = spectrum.abscissa()
+        if abscissa < 0:
+            spectrum.warn_if_fragile()
+        return abscissa
+
+
+def is_stable(sys: Any, *, solver: Solver | None = None, progress: bool | None = None) -> bool:
+    """Tell whether the system is exponentially stable, hidden modes included.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace or TransferFunction
+        The system.
+    solver : callable, optional
+        Factorises a sparse matrix, as `scipy.sparse.linalg.splu` does.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only for long work in a terminal or notebook.
+
+    Returns
+    -------
+    bool
+        False also for a root on the imaginary axis. The method used is logged at level INFO.
+
+    Warns
+    -----
+    UserWarning
+        If stability would not survive a tiny change of the delays, or if every root that makes
+        the system unstable is hidden, so that `minreal` would remove it.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> [cd.is_stable(cd.DelayStateSpace({h: -1.0}, 1, 1)) for h in (1.5, 1.6)]
+    [True, False]
+    """
+    with working_on(sys, solver, progress=progress) as system:
+        spectrum = Spectrum(system)
+        stable = spectrum.stability().stable
+        if not stable and is_unstable_only_inside(spectrum):
+            warn(
+                "sys is not stable, but only through hidden modes, which its inputs do not reach "
+                "or its outputs do not see. If they come from the way that it was typed, as in "
+                "C * feedback(1, G * C), remove them with minreal(sys)."
+            )
+        return stable

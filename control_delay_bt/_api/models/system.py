@@ -1,0 +1,393 @@
+"""DelayStateSpace: a realization with names, as a python-control system."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from ..._checks import real_number, warn, whole_number
+from ..._linalg.matrices import Array, is_identity
+from ..._model import algebra
+from ..._model.conversion import from_plain
+from ..._model.evaluation import evaluate
+from ..._model.parsing import parse_realization
+from ..._model.quotient import divide
+from ..._model.realization import Realization
+from ..control_internals import guard_system
+from ..signals import Labels, checked_labels, if_distinct, positions_of
+from .methods import Delegates
+
+#: Highest power of a system: each factor adds a copy of its states.
+MAX_POWER = 1000
+_OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, np.generic, list)
+
+
+class DelayStateSpace(Delegates, ct.LTI):
+    r"""A linear system with exact time delays.
+
+    .. math::
+
+        E x'(t) &= \sum_h A_h x(t-h) + \sum_h B_h u(t-h) \\
+           y(t) &= \sum_h C_h x(t-h) + \sum_h D_h u(t-h)
+
+    The system is immutable. It combines with numbers, arrays, `control.TransferFunction` and
+    `control.StateSpace` through ``+ - * /``, and ``sys[outputs, inputs]`` selects signals by
+    position or name.
+
+    Parameters
+    ----------
+    A, B, C : matrix or mapping
+        A dense or SciPy sparse matrix, or ``{delay: matrix}`` with delays of zero or more.
+    D : matrix or mapping, optional
+        Zero by default.
+    E : matrix, optional
+        The identity by default. A singular `E` gives algebraic states and neutral systems.
+    name : str, optional
+        The name of the system.
+    inputs, outputs, states : str or list of str, optional
+        The names of the signals.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> plant = cd.DelayStateSpace({0: -2, 1.0: 0.5}, 1, 1)  # x' = -2 x + 0.5 x(t-1) + u
+    >>> plant.delays
+    array([1.])
+    >>> print(f"{plant.dcgain():.4f}")
+    0.6667
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        *,
+        E: Any = None,
+        name: str | None = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        states: Labels = None,
+    ) -> None:
+        self._adopt(parse_realization(A, B, C, D, E), name, inputs, outputs, states)
+
+    def _adopt(
+        self,
+        realization: Realization,
+        name: str | None = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        states: Labels = None,
+    ) -> None:
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"name must be a string, got {name!r}.")
+        ct.LTI.__init__(
+            self,
+            name=name,
+            inputs=checked_labels(inputs, realization.ninputs, "inputs") or realization.ninputs,
+            outputs=checked_labels(outputs, realization.noutputs, "outputs")
+            or realization.noutputs,
+            states=checked_labels(states, realization.nstates, "states"),
+            dt=0,
+        )
+        self._realization, self.nstates = realization, realization.nstates
+
+    @property
+    def state_index(self) -> dict[str, int]:
+        # Made on demand: a million default labels cost more than the model does.
+        return self._state_index or {f"x[{i}]": i for i in range(self.nstates or 0)}
+
+    @state_index.setter
+    def state_index(self, index: dict[str, int]) -> None:
+        self._state_index = index
+
+    @property
+    def delays(self) -> Array:
+        """The distinct positive delays, ascending."""
+        return np.array(self._realization.delays)
+
+    def matrices(self) -> dict[str, Any]:
+        """Return copies of the matrices, as keyword arguments for `DelayStateSpace`.
+
+        Returns
+        -------
+        dict
+            ``'A'``, ``'B'``, ``'C'`` and ``'D'`` map delays to matrices, and always hold the
+            delay 0. ``'E'`` is a matrix, or None for the identity. In a sparse system A and E
+            are sparse; B, C and D are always dense.
+
+        Examples
+        --------
+        >>> import control_delay_bt as cd
+        >>> cd.DelayStateSpace({0: -2, 1.0: 0.5}, 1, 1).matrices()["A"]
+        {0.0: array([[-2.]]), 1.0: array([[0.5]])}
+        """
+        system = self._realization
+        result: dict[str, Any] = {}
+        for name in "ABCD":
+            part = getattr(system, name)
+            result[name] = {h: m.copy() for h, m in part.as_mapping().items()}
+        return {**result, "E": None if is_identity(system.E) else system.E.copy()}
+
+    def __call__(
+        self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
+    ) -> Any:
+        """Evaluate the transfer function exactly.
+
+        Parameters
+        ----------
+        x : complex or 1-D array_like
+            The points s.
+        squeeze : bool, optional
+            As in python-control: by default only a SISO system drops its two leading axes.
+        warn_infinite : bool, optional
+            Whether to warn when a point is a pole.
+
+        Returns
+        -------
+        complex or ndarray
+            Indexed by output, input and point. At a removable singularity, the limit.
+
+        Examples
+        --------
+        >>> import control_delay_bt as cd
+        >>> print(f"{cd.delay(2)(1j):.4f}")
+        -0.4161-0.9093j
+        """
+        try:
+            points = np.asarray(x, dtype=complex)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"x must be a complex number or a list of them, got {x!r}.") from error
+        if points.ndim > 1 or not np.isfinite(points).all():
+            raise ValueError("x must be a finite complex number or a 1-D array of them.")
+        values = self._values_at(np.atleast_1d(points))
+        if warn_infinite and np.isinf(values).any():
+            warn("The system is evaluated at a pole; the value is infinite.", RuntimeWarning)
+        guard_system(self, np.atleast_1d(points), values)
+        values = values if points.ndim else values[:, :, 0]
+        if squeeze is None:
+            squeeze = ct.config.defaults["control.squeeze_frequency_response"]
+        if squeeze not in (None, True, False):
+            raise ValueError(f"squeeze must be True, False or None, got {squeeze!r}.")
+        if squeeze:
+            return np.squeeze(values)
+        return values[0, 0] if squeeze is None and self.issiso() else values
+
+    def _values_at(self, points: Array) -> Array:
+        return evaluate(self._realization, points).transpose(1, 2, 0)
+
+    def dcgain(self, warn_infinite: bool = False) -> Any:
+        """Return the gain at s = 0: the limit if there is one, and infinite at a pole.
+
+        Parameters
+        ----------
+        warn_infinite : bool, optional
+            Whether to warn when the gain is infinite.
+
+        Returns
+        -------
+        float or ndarray
+            A float for a SISO system.
+
+        Examples
+        --------
+        >>> import control as ct, control_delay_bt as cd
+        >>> hold = (1 - cd.delay(0.1)) / ct.tf("s")
+        >>> print(f"{hold.dcgain():.6f}")
+        0.100000
+        """
+        return self(0, warn_infinite=warn_infinite).real
+
+    def feedback(self, other: Any = 1, sign: float = -1) -> DelayStateSpace:
+        """Close a loop with `other` in the feedback path.
+
+        Parameters
+        ----------
+        other : system, array or float, optional
+            The feedback path. A SISO one acts on every channel of a square system.
+        sign : float, optional
+            -1 for negative feedback, 1 for positive.
+
+        Returns
+        -------
+        DelayStateSpace
+            The closed loop, with the states of this system first.
+
+        Examples
+        --------
+        >>> import control as ct, control_delay_bt as cd
+        >>> print(f"{(cd.delay(1) * ct.tf(3, [1, 1])).feedback().dcgain():.2f}")
+        0.75
+        """
+        path = realization_of(other, "The feedback path")
+        return wrap(algebra.feedback(self._realization, path, real_number(sign, "sign")))
+
+    def append(self, other: Any) -> DelayStateSpace:
+        """Place `other` beside this system, unconnected.
+
+        Parameters
+        ----------
+        other : system, array or float
+            Its inputs, outputs and states come last.
+
+        Returns
+        -------
+        DelayStateSpace
+            The block-diagonal system.
+
+        Examples
+        --------
+        >>> import control_delay_bt as cd
+        >>> cd.delay(1).append(cd.delay(2)).shape
+        (2, 2)
+        """
+        return wrap(algebra.block_diagonal([self._realization, realization_of(other, "other")]))
+
+    def lft(self, other: Any, nu: int = -1, ny: int = -1) -> DelayStateSpace:
+        """Close the lower loop with a controller, as `control.StateSpace.lft` does.
+
+        Parameters
+        ----------
+        other : system, array or float
+            The controller, such as one from `control.hinfsyn`. The feedback is positive.
+        nu, ny : int, optional
+            How many of the last inputs it drives, and of the last outputs it reads. By default,
+            as many as possible.
+
+        Returns
+        -------
+        DelayStateSpace
+            The system between the remaining signals.
+
+        Examples
+        --------
+        >>> import numpy as np, control_delay_bt as cd
+        >>> plant = np.array([[0.0, 1.0], [1.0, 0.0]]) * cd.delay(1)
+        >>> plant.lft(0.5).delays
+        array([2.])
+        """
+        controller = realization_of(other, "other")
+        most_u = min(self.ninputs, controller.noutputs)
+        most_y = min(self.noutputs, controller.ninputs)
+        nu = most_u if nu == -1 else whole_number(nu, "nu", 0, most_u)
+        ny = most_y if ny == -1 else whole_number(ny, "ny", 0, most_y)
+        return wrap(algebra.lower_lft(self._realization, controller, nu, ny))
+
+    def __getitem__(self, key: Any) -> DelayStateSpace:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise TypeError(f"Index a system as sys[outputs, inputs], not with {key!r}.")
+        rows = positions_of(key[0], self.output_labels, "output")
+        columns = positions_of(key[1], self.input_labels, "input")
+        return wrap(
+            algebra.select(self._realization, rows, columns),
+            name=f"{self.name}$indexed",
+            outputs=if_distinct([self.output_labels[i] for i in rows]),
+            inputs=if_distinct([self.input_labels[j] for j in columns]),
+            states=list(self._state_index),
+        )
+
+    def _combine(self, other: Any, operation: Callable[..., Realization]) -> DelayStateSpace:
+        if not (isinstance(other, (DelayStateSpace, *_OPERANDS)) or sp.issparse(other)):
+            return NotImplemented
+        return wrap(operation(self._realization, realization_of(other, "The other operand")))
+
+    def __neg__(self) -> DelayStateSpace:
+        return wrap(algebra.scaled(self._realization, -1.0))
+
+    def __add__(self, other: Any) -> DelayStateSpace:
+        return self._combine(other, algebra.add)
+
+    def __radd__(self, other: Any) -> DelayStateSpace:
+        return self._combine(other, lambda ours, theirs: algebra.add(theirs, ours))
+
+    def __sub__(self, other: Any) -> DelayStateSpace:
+        return self._combine(other, lambda a, b: algebra.add(a, algebra.scaled(b, -1.0)))
+
+    def __rsub__(self, other: Any) -> DelayStateSpace:
+        return (-self).__radd__(other)
+
+    def __mul__(self, other: Any) -> DelayStateSpace:
+        return self._combine(other, algebra.multiply)
+
+    def __rmul__(self, other: Any) -> DelayStateSpace:
+        return self._combine(other, lambda ours, theirs: algebra.multiply(theirs, ours))
+
+    def __truediv__(self, other: Any) -> DelayStateSpace:
+        return self._combine(other, divide)
+
+    def __rtruediv__(self, other: Any) -> DelayStateSpace:
+        return self._combine(other, lambda ours, theirs: divide(theirs, ours))
+
+    def __pow__(self, power: int) -> DelayStateSpace:
+        power = whole_number(power, "The power of a system", -MAX_POWER, MAX_POWER)
+        if self.ninputs != self.noutputs:
+            raise ValueError(f"Only a square system has powers; this one has shape {self.shape}.")
+        result = wrap(algebra.gain(np.eye(self.ninputs)))
+        for _ in range(abs(power)):
+            result = result * self
+        return result if power >= 0 else wrap(divide(algebra.gain(np.eye(1)), result._realization))
+
+    def __repr__(self) -> str:
+        delays = [f"{delay:g}" for delay in self.delays]
+        delays = delays if len(delays) <= 8 else [*delays[:6], "...", delays[-1]]
+        return (
+            f"<DelayStateSpace {self.name}: {self.input_labels} -> {self.output_labels}, "
+            f"{self.nstates} {'sparse ' * self._realization.sparse}"
+            f"state{'s' * (self.nstates != 1)}, delays [{', '.join(delays)}]>"
+        )
+
+    def __str__(self) -> str:
+        system = self._realization
+        terms = [] if is_identity(system.E) else [("E", system.E)]
+        for name in "ABCD":
+            terms += [(f"{name}[{h:g}]", m) for h, m in getattr(system, name).terms.items()]
+        return "\n\n".join([repr(self), *(_described(label, matrix) for label, matrix in terms)])
+
+
+def wrap(realization: Realization, **names: Any) -> DelayStateSpace:
+    """Return a DelayStateSpace around a realization that needs no more checks."""
+    system = DelayStateSpace.__new__(DelayStateSpace)
+    system._adopt(realization, **names)
+    return system
+
+
+def realization_of(value: Any, name: str = "sys") -> Realization:
+    """Return the realization of a delay system, plain system, number or array."""
+    return value._realization if isinstance(value, DelayStateSpace) else from_plain(value, name)
+
+
+def as_system(value: Any, name: str = "sys") -> DelayStateSpace:
+    """Return a delay or plain system as a DelayStateSpace with the same names."""
+    if isinstance(value, DelayStateSpace):
+        return value
+    if not isinstance(value, ct.InputOutputSystem):
+        raise TypeError(
+            f"{name} must be a DelayStateSpace, StateSpace or TransferFunction, "
+            f"not a {type(value).__name__}."
+        )
+    realization = from_plain(value, name)
+    return wrap(realization, **names_of(value, realization.nstates))
+
+
+def names_of(system: Any, nstates: int | None = None) -> dict[str, Any]:
+    """Return the names that a derived system inherits; those of the states if it has `nstates`."""
+    names = {"name": system.name, "inputs": system.input_labels, "outputs": system.output_labels}
+    if nstates and nstates == system.nstates:
+        ours = isinstance(system, DelayStateSpace)
+        names["states"] = list(system._state_index if ours else system.state_index) or None
+    return names
+
+
+def _described(label: str, matrix: Any) -> str:
+    if sp.issparse(matrix):
+        return f"{label} = sparse {matrix.shape}, {matrix.nnz} entries"
+    if matrix.size > 100:
+        return f"{label} = dense {matrix.shape}"
+    return f"{label} = " + np.array2string(matrix, prefix=f"{label} = ")

@@ -1,0 +1,258 @@
+"""Model reduction: the public functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from ..._checks import whole_number
+from ..._linalg.matrices import Array
+from ..._linalg.resources import Solver
+from ..._model.realization import Realization
+from ..._reduction.options import DEFAULT_MAX_ORDER, ORDER_LIMIT, Options, parse_options
+from ..._reduction.problem import hankel_values, solve
+from ..models.system import names_of, realization_of
+from ..operands import working_on
+from .report import DelayReduction, as_state_space
+
+
+def balred_delay(
+    sys: Any,
+    orders: int | Iterable[int] | None = None,
+    method: str = "truncate",
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    weight: Any = None,
+    controller: Any = None,
+    omega_limits: Sequence[float] | None = None,
+    shifts: str | Sequence[complex] = "adaptive",
+    stopping: str = "error",
+    max_order: int = DEFAULT_MAX_ORDER,
+    solver: Solver | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Reduce a delay system to a small, plain state-space model.
+
+    The method is operator-ADI balanced truncation [1]_, which never discretises the delays.
+    Unstable and integrating modes are kept exactly; the rest of the model is stable.
+    `reduce_delay` also reports the error.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace or TransferFunction
+        The plant, dense or sparse.
+    orders : int or list of int, optional
+        The number of states, unstable ones included.
+    method : {'truncate', 'matchdc', 'minimax'}, optional
+        Balanced truncation, which keeps D; singular perturbation, which keeps the DC gain; or
+        truncation refined toward the least peak error. With `weight` or `controller`, all three
+        keep D.
+    atol, rtol : float, optional
+        In place of an order: take the least one whose measured error is at most ``atol + rtol *
+        peak``, where peak is the peak gain of the stable part. With no order and no tolerance,
+        `rtol` is 1e-2, or with `controller`, `atol` is 0.05; if that is out of reach, the best
+        model found is returned with a warning.
+    weight : system, array, float or tuple of two, optional
+        A stable weight W, plain or delayed: the error is the peak of (G - G_r) W, and the
+        tolerances refer to that. A tuple ``(W_out, W_in)``, where None is the identity, weighs
+        both sides. A SISO weight acts on every channel.
+    controller : system, array or float, optional
+        A controller K that stabilises `sys` in negative feedback. The weight is then
+        K (I + G K)^-1, and the error is the loop mismatch, which has no unit: at a mismatch
+        m < 1, K stabilises the model too, and the two sensitivities differ by at most the share
+        m / (1 - m).
+    omega_limits : (float, float), optional
+        Fit the model, and measure its error, only on this band in rad per time unit. A system
+        that does not roll off, such as a pure delay, needs one, or a weight that rolls off.
+    shifts : 'adaptive', 'roots' or sequence of complex, optional
+        The ADI shifts: adaptive, the mirrored characteristic roots of [1]_, or exactly these,
+        with positive real parts. A missing conjugate is added.
+    stopping : {'error', 'nested'}, optional
+        Check against the exact response, or use the nested indicators of [1]_, with the
+        tolerance as its tau. Those bound nothing.
+    max_order : int, optional
+        The limit on the order, at most 1000.
+    solver : callable, optional
+        Factorises a sparse matrix, as `scipy.sparse.linalg.splu` does.
+    executor : concurrent.futures.Executor, optional
+        Runs independent full-size solves.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only for long work in a terminal or notebook.
+
+    Returns
+    -------
+    control.StateSpace or list of control.StateSpace
+        With the signal names of `sys`; a list for a list of orders.
+
+    Raises
+    ------
+    ValueError
+        If a given tolerance cannot be met within `max_order`, `sys` needs `omega_limits`,
+        `weight` is not stable, or `controller` does not stabilise `sys`.
+
+    Warns
+    -----
+    UserWarning
+        If an order is above the minimal one, `sys` has hidden unstable modes, the default
+        tolerance is out of reach, or the iteration has not converged.
+
+    References
+    ----------
+    .. [1] T. Reis, Operator-ADI balanced truncation of delay differential systems.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> plant = cd.DelayStateSpace({0: -2, 1.0: 0.5}, 1, 1)
+    >>> cd.balred_delay(plant, atol=1e-3).nstates
+    9
+    >>> [rom.nstates for rom in cd.balred_delay(plant, [2, 4])]
+    [2, 4]
+
+    A model that behaves like the plant under a given PI controller:
+
+    >>> import control as ct
+    >>> s = ct.tf("s")
+    >>> pi = (s + 1) / (6 * s * (0.75 * s + 1))
+    >>> cd.balred_delay(cd.exp(-3 * s) / (s + 1), controller=pi).nstates
+    4
+    """
+    options = parse_options(
+        orders,
+        method,
+        atol,
+        rtol,
+        omega_limits,
+        shifts,
+        stopping,
+        max_order,
+        *_weighting(weight, controller),
+        "orders",
+    )
+    with working_on(sys, solver, executor, progress) as system:
+        solution = solve(system, options)
+    names = names_of(sys)
+    models = [as_state_space(solution.problem.whole(c), names) for c in solution.candidates]
+    return models if np.iterable(orders) else models[0]
+
+
+def reduce_delay(
+    sys: Any,
+    order: int | None = None,
+    method: str = "truncate",
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    weight: Any = None,
+    controller: Any = None,
+    omega_limits: Sequence[float] | None = None,
+    shifts: str | Sequence[complex] = "adaptive",
+    stopping: str = "error",
+    max_order: int = DEFAULT_MAX_ORDER,
+    solver: Solver | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> DelayReduction:
+    """Reduce a delay system as `balred_delay` does, and report the error.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace or TransferFunction
+        The plant, dense or sparse.
+    order : int, optional
+        The number of states, unstable ones included.
+    method, atol, rtol, weight, controller, omega_limits, shifts, stopping, max_order
+        As for `balred_delay`.
+    solver, executor, progress
+        As for `balred_delay`.
+
+    Returns
+    -------
+    DelayReduction
+        The model, its measured error, and a proven lower bound for its order.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> result = cd.reduce_delay(cd.DelayStateSpace({0: -2, 1.0: 0.5}, 1, 1), 12)
+    >>> print(f"{result.error:.1e}")
+    5.7e-04
+    """
+    if np.iterable(order) and not isinstance(order, str):
+        raise TypeError("order must be one integer; use balred_delay or with_order for several.")
+    options = parse_options(
+        order,
+        method,
+        atol,
+        rtol,
+        omega_limits,
+        shifts,
+        stopping,
+        max_order,
+        *_weighting(weight, controller),
+        "order",
+    )
+    with working_on(sys, solver, executor, progress) as system:
+        solution = solve(system, options)
+        return DelayReduction(solution.problem, solution.candidates[0], names_of(sys))
+
+
+def hsvd(
+    sys: Any,
+    count: int = 20,
+    *,
+    solver: Solver | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """Return the leading Hankel singular values of a stable system that rolls off.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace or TransferFunction
+        The system.
+    count : int, optional
+        How many, at most 1000.
+    solver, executor, progress
+        As for `balred_delay`.
+
+    Returns
+    -------
+    ndarray
+        Descending, accurate to 1e-3 and never above the true values. A system of finite order
+        gives no more values than its minimal order.
+
+    Examples
+    --------
+    >>> import control_delay_bt as cd
+    >>> cd.hsvd(cd.DelayStateSpace({0: -2, 1.0: 0.5}, 1, 1), 3).round(4)
+    array([0.3024, 0.043 , 0.0164])
+    """
+    count = whole_number(count, "count", 1, ORDER_LIMIT)
+    with working_on(sys, solver, executor, progress) as system:
+        return hankel_values(system, Options([count], max_order=ORDER_LIMIT))
+
+
+def _weighting(
+    weight: Any, controller: Any
+) -> tuple[tuple[Realization | None, Realization | None], Realization | None]:
+    """Return the realizations of the output and input weights, and of the controller."""
+    if not isinstance(weight, tuple):
+        sides = (None, "weight"), (weight, "weight")
+    elif len(weight) == 2:
+        sides = (weight[0], "weight[0]"), (weight[1], "weight[1]")
+    else:
+        raise ValueError(
+            f"weight is a tuple of {len(weight)}, but a tuple must be (W_out, W_in), where None "
+            "is the identity. For a weight on each channel use numpy.diag or append."
+        )
+    output, input_, feedback = (
+        None if value is None else realization_of(value, name)
+        for value, name in (*sides, (controller, "controller"))
+    )
+    return (output, input_), feedback

@@ -1,0 +1,201 @@
+"""DelayReduction: a reduced model with what is known of its error."""
+
+from __future__ import annotations
+
+import textwrap
+from functools import cached_property
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..._checks import warn
+from ..._frequency.peak import Survey
+from ..._frequency.sampling import log_grid, rate_range, with_ripple
+from ..._linalg.matrices import Array, largest_gain
+from ..._linalg.threads import single_thread
+from ..._model.rational import Rational
+from ..._reduction.candidate import Candidate
+from ..._reduction.options import parse_order
+from ..._reduction.problem import SMALLER_MODELS, Problem
+
+#: From this order on, a model with over twice the states of its plant gets a hint.
+_LARGE_ORDER = 20
+
+
+class DelayReduction:
+    """A reduced model and its error. `reduce_delay` makes these.
+
+    Attributes
+    ----------
+    model : control.StateSpace
+        The reduced model.
+    error : float
+        Measured: the peak over frequency (over the band, with `omega_limits`) of the largest
+        singular value of G - G_r, at most 0.1% under the true one. With `weight` it is that of
+        the weighted difference, and with `controller` it is the loop mismatch.
+    peak_frequency : float
+        Where that peak lies; inf if it is only approached.
+    lower_bound : float
+        Proven: no model of this order, with the plant's unstable part, has a smaller error.
+    hsv : ndarray
+        The Hankel singular values, descending, with inf for each unstable state, so that
+        ``hsv[order]`` is the lower bound. None exceeds the true value, and those up to
+        ``hsv[order]`` have converged. With `omega_limits`, `weight` or `controller`, they are the
+        lower bounds on the error in that sense, order by order.
+    shifts : ndarray
+        The ADI shifts, each complex one followed by its conjugate.
+    history : list of dict
+        For each checkpoint, the indicators of Reis: ``J`` (the number of shifts), ``order``,
+        ``rho_P``, ``rho_Q``, ``eta_r``, ``eta_hsv``, ``eta_rom`` and ``tail_sum``. They bound
+        nothing. One that is not defined at a checkpoint is NaN.
+    converged : bool
+        Whether the iteration met its stopping rule. If not, a warning has said so.
+    stability : str
+        Whether the plant is stable, and how that was established.
+
+    Examples
+    --------
+    >>> import control as ct, control_delay_bt as cd
+    >>> result = cd.reduce_delay(ct.tf(1, [1, 1]) * cd.delay(1), 10)
+    >>> print(f"{result.lower_bound:.3f} <= {result.error:.3f}")
+    0.033 <= 0.051
+    """
+
+    def __init__(self, problem: Problem, candidate: Candidate, names: dict[str, Any]) -> None:
+        self._problem, self._candidate, self._names = problem, candidate, names
+        reducer, order = problem.reducer, candidate.model.order
+        bounds = reducer.lower_bounds(order)
+        self._checkpoints = reducer.checkpoints
+        self.model = as_state_space(problem.whole(candidate), names)
+        self.error, self.peak_frequency = candidate.peak.gain, candidate.peak.frequency
+        self.hsv = np.append(np.full(problem.kept, np.inf), bounds)
+        bound = float(bounds[order]) if order < len(bounds) else 0.0
+        rounding = max(
+            reducer.source.noise, problem.response.uncertainty * problem.response.weights.peak
+        )
+        self.lower_bound = max(bound - rounding - problem.slack(bound), 0.0)
+        self.shifts = reducer.shifts.copy()
+        self.converged, self.stability = reducer.converged, problem.stability
+
+    def __getstate__(self) -> dict[str, Any]:
+        # control.StateSpace holds lambdas, and cannot be pickled.
+        return {key: value for key, value in self.__dict__.items() if key != "model"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.model = as_state_space(self._problem.whole(self._candidate), self._names)
+
+    @cached_property
+    def history(self) -> list[dict[str, float]]:
+        with single_thread():
+            return self._problem.reducer.history(self._candidate.model.order, self._checkpoints)
+
+    def with_order(self, order: int) -> DelayReduction:
+        """Return the reduction to another order, without repeating the iteration.
+
+        A higher order continues the iteration from where it stopped, if it needs to.
+
+        Parameters
+        ----------
+        order : int
+            The new order.
+
+        Returns
+        -------
+        DelayReduction
+            With the same method, band and weights. This one does not change.
+
+        Examples
+        --------
+        >>> import control as ct, control_delay_bt as cd
+        >>> result = cd.reduce_delay(ct.tf(1, [1, 1]) * cd.delay(1), 10)
+        >>> result.with_order(4).model.nstates
+        4
+        """
+        problem = self._problem
+        orders = [parse_order(order, "order", problem.options.max_order)]
+        with single_thread():
+            candidates = problem.candidates(orders)
+            problem.warn_of(orders, candidates)
+            result = DelayReduction(problem, candidates[0], self._names)
+        if (slack := problem.slack(result.error)) > 1e-3 * result.error:
+            warn(
+                f"The error at order {order} is uncertain by {slack:.1e}: the large plant "
+                "was compressed for a lower order. Call reduce_delay with this order instead."
+            )
+        return result
+
+    def plot(self) -> Any:
+        """Draw the Hankel values, both responses, and the error against its lower bound.
+
+        With `weight` or `controller`, the values and the error are the weighted ones.
+
+        Returns
+        -------
+        control.ControlPlot
+            With three axes side by side.
+
+        Examples
+        --------
+        >>> import control as ct, control_delay_bt as cd
+        >>> cd.reduce_delay(ct.tf(1, [1, 1]) * cd.delay(1), 10).plot().axes.shape
+        (1, 3)
+        """
+        from ..._plotting.reduction import draw_reduction
+
+        with single_thread():
+            omega, gains = self._curves()
+        return draw_reduction(
+            self.hsv, self.model.nstates, omega, gains, self.error, self.lower_bound, self._measure
+        )
+
+    @property
+    def _measure(self) -> str:
+        options = self._problem.options
+        if options.controller:
+            return "loop mismatch"
+        return "weighted error" if options.is_weighted else "error"
+
+    def _curves(self) -> tuple[Array, list[Array]]:
+        """Return frequencies, and the gains of the plant, the model and the error on them."""
+        response, model = self._problem.response, self._candidate.model
+        rates = np.abs(model.poles) if model.order else np.array(rate_range(response.system))
+        low, high = response.band or (0.0, 8 * rates.max())
+        if response.weights and np.isfinite(self.peak_frequency):
+            high = max(high, 4 * self.peak_frequency)
+        low = low or min(rates.min(), rate_range(response.system)[0], high / 100) / 10
+        omega = np.union1d(Survey(response, model, 0.1).omega, log_grid(low, high, 100))
+        omega = with_ripple(omega[(omega >= low) & (omega <= high)], 2 * response.delay, 4000)
+        plant, reduced = response.at(omega), model.at(1j * omega)
+        unstable = self._problem.unstable.model.at(1j * omega + 1e-12 * low)
+        curves = plant + unstable, reduced + unstable, response.errors(model, omega)
+        return omega, [largest_gain(curve) for curve in curves]
+
+    def __repr__(self) -> str:
+        problem, order = self._problem, self.model.nstates
+        options, band = problem.options, problem.options.band
+        where = f" on {band[0]:g} <= omega <= {band[1]:g}" if band else ""
+        work = "band fit" if band else f"{options.method}, {len(self.shifts)} shifts"
+        lines = [
+            f"<DelayReduction of {self._names['name']} to order {order} "
+            f"({work}{'' if self.converged else ', NOT CONVERGED'})",
+            f"  error       {self.error:.4e} at omega = {self.peak_frequency:.4g}{where}"
+            + (f" ({self._measure})" if options.is_weighted else ""),
+        ]
+        with single_thread():
+            peak = 0.0 if options.controller else problem.peak_gain
+        if peak > 100 * problem.response.noise:
+            part = " of the stable part" if problem.kept else ""
+            lines.append(f"  relative    {100 * self.error / peak:.3g}% of the peak gain{part}")
+        lines += [f"  lower bound {self.lower_bound:.4e}", f"  plant       {self.stability}"]
+        if order >= _LARGE_ORDER and order > 2 * problem.plant_states and not options.is_weighted:
+            lines += textwrap.TextWrapper(80, "  hint        ", " " * 14).wrap(SMALLER_MODELS)
+        return "\n".join(lines) + ">"
+
+
+def as_state_space(model: Rational, names: dict[str, Any]) -> ct.StateSpace:
+    """Return `model` as a plain system with the plant's signal names."""
+    matrices = (np.array(matrix) for matrix in (model.A, model.B, model.C, model.D))
+    names = {**names, "name": f"{names['name']}$reduced"}
+    return ct.StateSpace(*matrices, dt=0, remove_useless_states=False, **names)

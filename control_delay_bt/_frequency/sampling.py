@@ -1,0 +1,100 @@
+"""Frequencies that follow a system's resonances and the ripple of its delays."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .._model.dead_time import longest_delay
+from .._model.realization import Realization
+from .._roots.argument_principle import follow, subdivided
+from .._roots.block import axis_survey
+from .._roots.blocks import blocks_of
+from .._roots.bounds import tail_bound
+from .._roots.infinity import chain_abscissa
+
+#: Radians of the fastest ripple between two samples: ten samples a period.
+RIPPLE_STEP = 0.6
+#: Between samples, ripple may lift the gain by this many times its first-order amplitude.
+RIPPLE_SAFETY = 2.5
+_PER_DECADE = 12
+#: The base grid reaches this far below the slowest rate, and above the fastest.
+_BELOW, _ABOVE = 30, 10
+#: A neutral block resonates at every frequency; this many radians of it are followed.
+_NEUTRAL_REACH = 300.0
+
+
+def log_grid(low: float, high: float, per_decade: int = _PER_DECADE) -> Array:
+    """Return logarithmically spaced frequencies from `low` to `high`."""
+    return np.geomspace(low, high, 2 + int(per_decade * np.log10(high / low)))
+
+
+def merged(old: tuple[Array, ...], new: tuple[Array, ...]) -> list[Array]:
+    """Merge two sets of samples, each given as its frequencies and then its values there."""
+    order = np.argsort(np.append(old[0], new[0]))
+    return [np.concatenate(parts)[order] for parts in zip(old, new, strict=True)]
+
+
+def around_poles(poles: Array) -> Array:
+    """Return frequencies whose spacing near each resonance is half their distance to its pole."""
+    resonant = poles[poles.imag > 2 * np.abs(poles.real)]
+    width = np.maximum(np.abs(resonant.real), 1e-9 * resonant.imag)[:, None]
+    offsets = width * np.sinh(0.5 * np.arange(-45, 46) + 0.25)
+    near = np.abs(offsets) < 0.3 * resonant.imag[:, None]
+    points, spacing = (resonant.imag[:, None] + offsets)[near], np.hypot(width, offsets)[near] / 2
+    # Where the neighbourhoods overlap, a point goes if an earlier one is close enough to serve.
+    cell = np.exp2(np.floor(np.log2(spacing)))
+    return np.unique(np.round(points / cell) * cell)
+
+
+def base_grid(normal: Realization) -> Array:
+    """Return ascending frequencies from 0 that resolve every resonance, but not all ripple."""
+    return normal.cached(_base_grid)
+
+
+def rate_range(normal: Realization) -> tuple[float, float]:
+    """Return the slowest rate other than zero at which G changes, and a bound on the fastest."""
+    grid = base_grid(normal)
+    return _BELOW * grid[1], grid[-1] / _ABOVE
+
+
+def ripple_pieces(omega: Array, delay: float) -> Array:
+    """Return into how many pieces each gap must be cut to resolve the ripple of `delay`."""
+    return np.maximum(np.ceil(np.diff(omega) * delay / RIPPLE_STEP - 1e-9), 1)
+
+
+def with_ripple(omega: Array, delay: float, most: int) -> Array:
+    """Resolve the ripple from the low end up, as far as `most` further points reach."""
+    pieces = ripple_pieces(omega, delay)
+    pieces[np.cumsum(pieces - 1) > most] = 1
+    return subdivided(omega, pieces.astype(int))
+
+
+def _base_grid(normal: Realization) -> Array:
+    blocks = blocks_of(normal)
+    delay = longest_delay(normal)
+    rates = [*np.abs(blocks.eigenvalues[blocks.eigenvalues != 0]), *(1 / h for h in normal.delays)]
+    rates += [1 / delay] if delay else []
+    parts = [around_poles(blocks.eigenvalues)]
+    for block in blocks.searched:
+        if chain_abscissa(block) == -np.inf:
+            samples = axis_survey(block)
+        else:
+            top = max(_NEUTRAL_REACH / max(block.A.delays), block.A.norm_bound())
+            top = min(top, 30 * _NEUTRAL_REACH / max(block.A.delays))
+            samples = follow(block, 1j * np.append(np.geomspace(top, top / 1e4, 9), 0), True)
+        on_axis = samples[(samples.points.real == 0) & (samples.noise < 1e-6)]
+        omega = on_axis.points.imag[::-1]
+        parts.append(subdivided(omega, np.full(len(omega) - 1, 2)))
+        with np.errstate(divide="ignore"):
+            distance = np.maximum(on_axis.points.imag, 1 / on_axis.nearness)
+        rates += [distance.min(initial=omega[-1]), omega[-1]]
+    if normal.nstates and not normal.cached(_is_marginally_neutral):
+        rates.append(tail_bound(normal).rate or max(rates, default=1.0))
+    low, high = min(rates, default=1.0) / _BELOW, _ABOVE * max(rates, default=1.0)
+    grid = np.unique(np.concatenate([log_grid(low, high), *parts]))
+    return np.append(0.0, grid[(grid >= low) & (grid <= high)])
+
+
+def _is_marginally_neutral(normal: Realization) -> bool:
+    return any(chain_abscissa(block) >= 0 for block in blocks_of(normal).searched)

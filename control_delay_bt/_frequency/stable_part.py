@@ -1,0 +1,226 @@
+"""Splits off the finitely many roots with Re s >= 0 as a rational part, by contour integrals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._linalg.matrices import EPS, Array, equilibrate
+from .._model.algebra import add
+from .._model.dead_time import longest_delay
+from .._model.descriptor import normal_form
+from .._model.evaluation import evaluate, evaluate_with_rounding
+from .._model.rational import Rational
+from .._model.realization import Realization
+from .._roots.argument_principle import RootOnPathError, winding
+from .peak import Response
+
+#: Points on a circle. The nearest other root is three radii away, so the error is 3^-40.
+_POINTS = 40
+_CLEARANCE = 3.0
+#: Roots closer than this, beside the circle that they would get, share one circle.
+_CLUSTER = 1e-3
+#: ... and closer than this, beside that circle, they share even the smallest.
+_ONE_ROOT = 1e-8
+#: A mode whose share of G on its circle is below this is hidden from the inputs or outputs.
+_HIDDEN = 1e-10
+#: The modes of a cluster are told apart on its circle if each has at least this share.
+_DISTINCT = 1e-4
+#: Taking off the unstable part costs about this many roundings of its size.
+_ROUNDINGS = 30
+
+
+class _BlurredError(RuntimeError):
+    """No circle round a root keeps clear of both the other roots and rounding."""
+
+
+@dataclass(frozen=True)
+class Circle:
+    """A circle around some unstable roots, with the values of G on it."""
+
+    centre: complex
+    radius: float
+    points: Array
+    values: Array
+    #: The most that rounding does to each entry of G on the circle.
+    rounding: Array
+
+
+@dataclass(frozen=True)
+class UnstablePart:
+    """The principal parts of G at its unstable roots, and the circles that gave them."""
+
+    model: Rational
+    circles: list[Circle]
+
+    def removed_from(self, normal: Realization) -> Realization:
+        """Return a realization of the stable rest, in which the unstable modes cancel."""
+        return normal_form(add(normal, (-self.model).realization)) if self.model.order else normal
+
+
+class StableResponse(Response):
+    """The response of G less its unstable part, also at an integrator."""
+
+    def __init__(
+        self, normal: Realization, unstable: UnstablePart, band: tuple[float, float] | None
+    ) -> None:
+        self._plant, self.unstable = normal, unstable
+        super().__init__(unstable.removed_from(normal), band)
+        circles = unstable.circles
+        #: How far rounding may move the response beside an unstable root. With another root
+        #: close by that can be much, but it fades with the distance.
+        self.uncertainty = 4 * max((circle.rounding.max() for circle in circles), default=0.0)
+        sizes = [np.abs(circle.values).max() for circle in circles]
+        #: What rounding leaves at all frequencies: all of it, if the plant is purely unstable.
+        self.noise = _ROUNDINGS * EPS * max(sizes, default=0.0)
+        if np.abs(self.values).max() <= self.uncertainty:
+            self.noise = self.uncertainty
+
+    def uncertainty_at(self, omega: Array) -> Array:
+        """Return how far rounding may move the response at each frequency."""
+        shares = [
+            circle.radius / np.maximum(np.abs(1j * omega - circle.centre), circle.radius)
+            for circle in self.unstable.circles
+        ]
+        return self.uncertainty * np.max([np.zeros(len(omega)), *shares], axis=0)
+
+    def at_points(self, points: Array) -> Array:
+        """Return the stable part at points with Re s >= 0 and Im s >= 0."""
+        model = self.unstable.model
+        values = np.empty((len(points), *model.D.shape), dtype=complex)
+        outside = np.ones(len(points), dtype=bool)
+        for circle in self.unstable.circles:
+            inside = np.abs(points - circle.centre) < 0.4 * circle.radius
+            # Cauchy's formula, which subtracts no large numbers.
+            weights = (circle.points - circle.centre) / (circle.points - points[inside, None])
+            weights /= weights.sum(axis=1, keepdims=True)
+            values[inside] = np.tensordot(weights, circle.values - model.at(circle.points), 1)
+            outside &= ~inside
+        values[outside] = evaluate(self._plant, points[outside])
+        if model.order:
+            values[outside] -= model.at(points[outside])
+        return values
+
+
+def unstable_part(normal: Realization, roots: Array) -> UnstablePart:
+    """Return the minimal rational part that holds the visible ones of the unstable `roots`."""
+    delay = longest_delay(normal)
+    reach = max(
+        1 / delay if delay else normal.A.norm_bound() or 1.0, 1e-6 * np.abs(roots).max(initial=0.0)
+    )
+    model = Rational.static(np.zeros(normal.D.shape))
+    circles = []
+    for circle, members in _circles(normal, roots, reach, _CLUSTER):
+        circles.append(circle)
+        part, weakest = _principal_part(circle, members)
+        if weakest > _DISTINCT or np.all(members == members[0]):
+            model += part
+            continue
+        # From this far, the roots blur into one, or one of them is hidden: look at each.
+        try:
+            parts = [
+                _principal_part(*inner)[0]
+                for inner in _circles(normal, members, circle.radius, _ONE_ROOT)
+            ]
+        except _BlurredError:
+            parts = [part]  # they are one multiple root, as far as rounding tells
+        model = sum(parts, model)
+    return UnstablePart(model, circles)
+
+
+def _circles(
+    normal: Realization, roots: Array, reach: float, tolerance: float
+) -> Iterator[tuple[Circle, Array]]:
+    """Yield a circle for each cluster of `roots` with Im s >= 0, and its members."""
+    for members in _clusters(roots, tolerance * reach):
+        centre = complex(members[0] if np.all(members == members[0]) else members.mean())
+        centre = complex(centre.real) if members.imag.min() <= 0 <= members.imag.max() else centre
+        if centre.imag < 0:
+            continue
+        radius = _clear_radius(normal, centre, members, reach)
+        if radius is None:  # another root lies among them
+            yield from _circles(normal, members, reach, tolerance / 100)
+            continue
+        points = centre + radius * np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
+        values, rounding = evaluate_with_rounding(normal, points)
+        yield Circle(centre, radius, points, values, rounding.max(axis=0)), members
+
+
+def _clusters(roots: Array, tolerance: float) -> list[Array]:
+    close = np.abs(roots[:, None] - roots) <= tolerance
+    count, label = connected_components(sp.csr_array(close), directed=False)
+    return [roots[label == k] for k in range(count)]
+
+
+def _clear_radius(
+    normal: Realization, centre: complex, members: Array, reach: float
+) -> float | None:
+    """Return a radius such that `_CLEARANCE` times it holds no other root."""
+    spread = np.abs(members - centre).max() * (not np.all(members == members[0]))
+    outline = np.exp(2j * np.pi * np.arange(13) / 12 + 0.1j)
+    radius = reach / 2
+    while radius > max(_CLEARANCE * spread, 1e-13 * reach):
+        try:
+            if round(winding(normal, centre + _CLEARANCE * radius * outline)) == len(members):
+                return radius
+        except RootOnPathError:
+            pass
+        radius /= 2.2
+    if spread:
+        return None
+    raise _BlurredError(
+        f"The unstable root {centre:.6g} cannot be told apart from the roots beside it. "
+        "Give a minimal, well-scaled realization of the plant."
+    )
+
+
+def _principal_part(circle: Circle, members: Array) -> tuple[Rational, float]:
+    """Realize the moments of G on a circle (Ho and Kalman), with its mirror image if it has one.
+
+    The second result is the share of the weakest mode in G on the circle.
+    """
+    count, (_, p, m) = len(members), circle.values.shape
+    unit = (circle.points - circle.centre) / circle.radius
+    # A channel that is all rounding must not be scaled up until that passes for a mode.
+    rows, columns = equilibrate(np.abs(circle.values).max(axis=0) + circle.rounding / _HIDDEN)
+    scaled = rows[:, None] * circle.values * columns
+    moments = np.tensordot(np.power.outer(unit, np.arange(1, 2 * count + 2)).T, scaled, 1) / _POINTS
+    moments = moments if circle.centre.imag else moments.real
+    multiple = np.all(members == members[0])
+    if multiple:
+        moments[count:] = 0
+    index = np.add.outer(np.arange(count), np.arange(count))
+    hankel, shifted = (
+        moments[index + k].transpose(0, 2, 1, 3).reshape(count * p, count * m) for k in (0, 1)
+    )
+    U, values, Vh = np.linalg.svd(hankel)
+    order = int(np.sum(values[:count] > _HIDDEN))
+    root = np.sqrt(values[:order])
+    A = (U[:, :order] / root).conj().T @ shifted @ (Vh[:order].conj().T / root)
+    B, C = root[:, None] * Vh[:order, :m] / columns, U[:p, :order] * root / rows[:, None]
+    if multiple:
+        A, Q = _nilpotent_form(A)
+        B, C = Q.conj().T @ B, C @ Q
+    A, B = circle.centre * np.eye(order) + circle.radius * A, circle.radius * B
+    if not circle.centre.imag:
+        return Rational(A.real, B, C, np.zeros((p, m))), values[count - 1]
+    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+    return Rational(
+        np.kron(A.real, np.eye(2)) + np.kron(A.imag, turn),
+        np.stack([B.real, B.imag], axis=1).reshape(2 * order, m),
+        2 * np.stack([C.real, -C.imag], axis=2).reshape(p, 2 * order),
+        np.zeros((p, m)),
+    ), values[count - 1]
+
+
+def _nilpotent_form(A: Array) -> tuple[Array, Array]:
+    """Return a strictly upper triangular Q^H A Q, so that a multiple root stays exactly one."""
+    Q = np.eye(len(A), dtype=A.dtype)
+    for k in range(len(A)):
+        rest = Q[:, k:]
+        Q[:, k:] = rest @ np.linalg.svd(rest.conj().T @ A @ rest)[2][::-1].conj().T
+    return np.triu(Q.conj().T @ A @ Q, 1), Q

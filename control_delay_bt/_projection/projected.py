@@ -1,0 +1,105 @@
+"""Work on a projection of a large system that has its unstable roots, made as fine as it needs."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from .._frequency.sampling import rate_range
+from .._linalg.matrices import Array
+from .._model.realization import Realization
+from .._roots.spectrum import BlockSpectrum
+from .compression import Compression
+from .galerkin import Preconditioners
+
+logger = logging.getLogger(__name__)
+
+#: The relative distance from an unstable root at which a projection interpolates.
+_BESIDE = 1e-6
+#: A projection that is still of no use at this relative accuracy never will be.
+_FINEST = 1e-12
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Form:
+    """A normal form that stands for a system, its unstable roots, and how far G may be off."""
+
+    normal: Realization
+    roots: Array
+    misfit: float = 0.0
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[Result]):
+    """What was made of a form, and how accurate the form must be for that to hold."""
+
+    result: Result
+    #: The misfit of G that would not show in the result, and the frequency that matters most.
+    allowed: float
+    frequency: float
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The tolerances of the first projection, which hold up to the frequency `top`."""
+
+    rtol: float
+    atol: float = np.inf
+    top: float = np.inf
+    exact_dcgain: bool = False
+
+
+def on_projection(
+    large: Form,
+    preconditioners: Preconditioners,
+    work: Callable[[Form], Outcome[Result] | None],
+    first: Accuracy,
+    only_on_axis: bool = False,
+) -> Outcome[Result] | None:
+    """Run `work` on ever finer projections; return None if the system does not compress.
+
+    `work` returns None for a projection that is of no use to it. With `only_on_axis`, the roots
+    of `large` are just those on the axis, and those right of it do not matter.
+    """
+    compression = Compression(large.normal, preconditioners, first.top)
+    # Right beside each unstable root, so that the projection has it exactly.
+    poles = np.unique(large.roots[large.roots.imag >= 0])
+    compression.interpolate(poles + _BESIDE * (np.abs(poles) + preconditioners.slow))
+    if first.exact_dcgain and 0 not in poles:
+        compression.interpolate(np.zeros(1))
+    rtol, atol = first.rtol, first.atol
+    while (small := compression.model(rtol, atol)) is not None:
+        own = _matching_roots(small, large.roots, only_on_axis)
+        outcome = None if own is None else work(Form(small, own, compression.misfit))
+        if outcome is None:  # the projection has unstable roots of its own making
+            if rtol < _FINEST:
+                return None
+            rtol /= 100
+            continue
+        omega = outcome.frequency if np.isfinite(outcome.frequency) else rate_range(small)[0]
+        if compression.misfit > outcome.allowed and outcome.allowed < atol:
+            atol = 0.95 * outcome.allowed
+        elif compression.confirms(small, omega, outcome.allowed):
+            logger.info("a projection on %d states stands for the system", small.nstates)
+            return outcome
+    return None
+
+
+def _matching_roots(small: Realization, roots: Array, only_on_axis: bool) -> Array | None:
+    """Return the unstable roots of a projection, if each is one of the system's `roots`."""
+    spectrum = BlockSpectrum(small)
+    scale = rate_range(small)[0]
+    if roots.size == 0:
+        return roots if only_on_axis or spectrum.stability().stable else None
+    # A root on the axis may come out of the projection just left of it.
+    tolerance = 1e-6 * scale
+    own = spectrum.roots(-tolerance if np.any(roots.real == 0) else 0.0)
+    own = own[own.real <= tolerance] if only_on_axis else own
+    gaps = np.abs(own[:, None] - roots).min(axis=1)
+    return own if len(own) <= len(roots) and np.all(gaps <= 1e-4 * (np.abs(own) + scale)) else None

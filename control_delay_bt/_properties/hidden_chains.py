@@ -1,0 +1,87 @@
+"""Cancels a factor such as 1 - exp(-s T) between a difference equation and what feeds or reads it.
+
+A digital integrator behind a hold is the common case. The factor puts a whole chain of roots
+into the realization that the transfer function does not have.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import count_algebraic, normal_form
+from .._model.index_reduction import delay_quotient
+from .._model.realization import Realization
+
+
+def without_hidden_chains(normal: Realization) -> Realization:
+    """Return a normal form with the same transfer function, and such factors cancelled."""
+    while count_algebraic(normal) and not normal.is_large:
+        if (primal := _cancelled(normal)) is not None:
+            normal = normal_form(primal)
+        elif (dual := _cancelled(normal.T)) is not None:
+            normal = normal_form(dual.T)
+        else:
+            break
+    return normal
+
+
+def _cancelled(normal: Realization) -> Realization | None:
+    """Cancel one factor that an algebraic equation shares with all that drives it."""
+    matrix, n = normal.system_matrix(), normal.nstates
+    for state in range(n - count_algebraic(normal), n):
+        for factor in _factors(matrix, state):
+            if (divided := _divided(matrix, n, state, factor)) is not None:
+                return Realization.from_system_matrix(divided, normal.E)
+    return None
+
+
+def _factors(matrix: DelayedMatrix, state: int) -> Iterator[DelayedMatrix]:
+    """Yield delay polynomials that divide the diagonal entry of `state`, each starting with 1."""
+    own, one = _entry(matrix, state, state), np.ones((1, 1))
+    entries = (_entry(matrix, i, j) for i, j in zip(*np.nonzero(matrix.magnitude()), strict=True))
+    simple = (
+        DelayedMatrix([(0.0, one), (h, x * one)], (1, 1)) for h in matrix.delays for x in (-1, 1)
+    )
+    for entry in (own, *simple, *entries) if own.delays else ():
+        if len(entry.terms) > 1:
+            first = min(entry.terms)
+            factor = entry.delayed(-first) * (1 / entry.terms[first].item())
+            if delay_quotient(own, factor) is not None:
+                yield factor
+
+
+def _divided(
+    matrix: DelayedMatrix, nstates: int, state: int, factor: DelayedMatrix
+) -> DelayedMatrix | None:
+    """Divide the equation of `state` by `factor`, if it is a factor of every path into it.
+
+    A state that enters without the factor must hold it itself: it is written as `factor` times a
+    new state, and its own equation is divided in turn.
+    """
+    equations, pattern = [state], matrix.magnitude() != 0
+    for row in equations:  # the list grows on the way
+        for column in np.flatnonzero(pattern[row]).tolist():
+            if column in equations[1:]:
+                continue
+            if delay_quotient(_entry(matrix, row, column), factor) is None:
+                if column >= nstates or column == state:
+                    return None
+                equations.append(column)
+    terms = []
+    for row, column in zip(*np.nonzero(pattern), strict=True):
+        entry: DelayedMatrix | None = _entry(matrix, row, column)
+        if column in equations[1:]:
+            entry = entry if row in equations else _entry(matrix, row, column) @ factor
+        elif row in equations:
+            entry = delay_quotient(_entry(matrix, row, column), factor)
+        place = np.zeros(matrix.shape)
+        place[row, column] = 1
+        terms += [(h, value * place) for h, value in (entry.terms if entry else {}).items()]
+    return DelayedMatrix(terms, matrix.shape)
+
+
+def _entry(matrix: DelayedMatrix, row: int, column: int) -> DelayedMatrix:
+    return matrix[[row], [column]]

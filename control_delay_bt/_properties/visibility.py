@@ -1,0 +1,99 @@
+"""Which roots on or right of the axis are poles of the transfer function, and which are hidden."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._frequency.stable_part import unstable_part
+from .._linalg.matrices import Array, largest_gain, one_norm
+from .._model.dead_time import longest_delay
+from .._model.descriptor import count_algebraic, is_proper, normal_form
+from .._model.evaluation import evaluate, evaluate_with_rounding
+from .._model.realization import Realization
+from .._projection.large_spectrum import Spectrum
+from .._roots.argument_principle import TooManyRootsError
+from .._roots.blocks import blocks_of
+from .._roots.infinity import chain_abscissa
+from .hidden_chains import without_hidden_chains
+from .hidden_modes import connected_states, restricted
+
+#: G is compared at these two distances from a root, beside the scale on which it varies.
+_NEAR, _NEARER = 1e-6, 1e-8
+#: A residue is taken from this distance, in the same measure.
+_ACROSS = 1e-5
+
+
+def has_chain_on_axis(normal: Realization) -> bool:
+    """Tell whether the rightmost chain of roots of some block lies on the imaginary axis."""
+    blocks = blocks_of(normal).searched if count_algebraic(normal) else []
+    return any(chain_abscissa(block) == 0 for block in blocks)
+
+
+def without_hidden_axis_chains(system: Realization) -> Realization:
+    """Return the same transfer function, less any hidden chain of roots on the imaginary axis."""
+    if system.is_large or not is_proper(system) or not has_chain_on_axis(normal_form(system)):
+        return system
+    return _connected(normal_form(system))
+
+
+def plainly_visible(normal: Realization, roots: Array) -> bool:
+    """Tell whether G grows like a pole at one of `roots`. If not, it may still have one there."""
+    for root in roots[roots.imag >= 0]:
+        reach = _reach(normal, root)
+        values, rounding = evaluate_with_rounding(normal, root + reach * np.array([_NEAR, _NEARER]))
+        far, near = np.abs(values)
+        if np.any((near > 0.9 * _NEAR / _NEARER * far) & (near > 100 * rounding[1])):
+            return True
+    return False
+
+
+def step_amplitudes(normal: Realization, roots: Array) -> Array:
+    """Return the amplitude of each root's mode in a step response, beside the gain around it.
+
+    That is its residue over its modulus. It is large for a multiple pole, and 0 for a hidden one.
+    """
+    reach = np.array([_reach(normal, root) for root in roots])
+    sizes = np.where(roots == 0, reach, np.abs(roots))
+    # Half the difference across the root leaves its principal part, with the regular part gone.
+    offsets = _ACROSS * np.multiply.outer([1, -1], reach)
+    values = evaluate(normal, (roots + offsets).ravel()).reshape(2, len(roots), *normal.D.shape)
+    residues = largest_gain(values[0] - values[1]) * offsets[0] / 2
+    around = np.append(1j * roots.imag + reach, _reach(normal, 0j) * np.geomspace(1e-3, 1, 4))
+    gains = largest_gain(evaluate(normal, around))
+    return residues / sizes / (gains[np.isfinite(gains)].max(initial=0.0) or 1.0)
+
+
+def _reach(normal: Realization, root: complex) -> float:
+    """Return the distance over which G varies around a root, other roots apart."""
+    delay = normal.cached(longest_delay)
+    rate = 1 / delay if delay else one_norm(normal.A.magnitude()) / one_norm(normal.E) or 1.0
+    return min(rate, abs(root)) or rate
+
+
+def is_unstable_only_inside(spectrum: Spectrum) -> bool:
+    """Tell whether the system is unstable and its transfer function stable, if that shows."""
+    normal = spectrum.normal
+    if not (normal.B.terms and normal.C.terms):
+        return False  # whoever gives no inputs or outputs asks about the states
+    try:
+        if spectrum.stability(warn_if_fragile=False).stable:
+            return False
+        known = spectrum.some_unstable_roots() if spectrum.chain < 0 else np.empty(0)
+        if plainly_visible(normal, known):
+            return False
+        if (connected := _connected(normal)) is not normal:
+            spectrum = Spectrum(connected)
+            if spectrum.stability(warn_if_fragile=False).stable:
+                return True
+        # For the sake of a hint, no search for the roots of a large system is started.
+        if spectrum.chain >= 0 or (connected.is_large and not known.size):
+            return False
+        roots = spectrum.roots(0.0)
+        return bool(roots.size) and unstable_part(spectrum.normal, roots).model.order == 0
+    except (TooManyRootsError, RuntimeError):
+        return False
+
+
+def _connected(normal: Realization) -> Realization:
+    connected = restricted(normal, connected_states(normal))
+    return without_hidden_chains(normal if connected is normal else normal_form(connected))

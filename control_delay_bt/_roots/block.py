@@ -1,0 +1,220 @@
+"""The roots of one block, counted by the argument principle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import warn
+from .._linalg.matrices import EPS, Array
+from .._model.realization import Realization
+from .argument_principle import NOISE_LIMIT, RootOnPathError, TooManyRootsError, follow
+from .bounds import root_box
+from .determinant import Samples, sample
+from .dissipativity import is_dissipative
+from .infinity import algebraic_gain, chain_abscissa, limit_system
+from .newton import with_multiplicity
+from .region_search import Census, RoundingError, census_near, locate, some_roots
+
+#: The search for the rightmost root narrows its region until it holds at most this many.
+_FEW_ROOTS = 24
+#: Beside a chain, the count of roots is confirmed up to this distance, times the longest delay.
+_CHAIN_GAP = 1e-3
+#: The default region shrinks until it holds at most this many roots of each block.
+_DEFAULT_ROOTS = 200
+#: A22 this ill-conditioned somewhere on the imaginary axis has a chain of roots there.
+_CHAIN_ON_AXIS = 1e7
+#: With this many radians of ripple to follow, a proof that needs none is tried first.
+_LONG_SURVEY = 1e3
+_EXACTLY_ONE = 50 * EPS
+
+
+@dataclass(frozen=True)
+class Stability:
+    """A verdict, and the methods that established it."""
+
+    stable: bool
+    method: str
+
+
+def axis_survey(block: Realization) -> Samples:
+    """Follow det Delta round the right half-plane, of a block whose chains are left of it."""
+    return block.cached(_axis_survey)
+
+
+def _axis_survey(block: Realization) -> Samples:
+    return follow(block, root_box(block, 0.0).upper_boundary(), tolerant=True)
+
+
+class BlockRoots:
+    """A block whose roots the argument principle counts."""
+
+    def __init__(self, system: Realization) -> None:
+        self.system = system
+        self._unit = 1 / max(system.A.delays, default=1e-300)
+
+    @cached_property
+    def _known(self) -> Array:
+        """A few roots, cheaply found."""
+        return some_roots(self.system)
+
+    def sample_of_roots(self) -> Array:
+        """Return some of the slowest roots, not confirmed to be all."""
+        roots = with_multiplicity(self.system, self._known)
+        roots.real[self._on_axis(roots)] = 0
+        return roots
+
+    def roots(self, left: float) -> Array:
+        roots = self._search(left)
+        roots.real[self._on_axis(roots)] = 0
+        return roots
+
+    def some_unstable_roots(self) -> Array:
+        """Return a few roots with Re s >= 0, if they are cheaply found."""
+        return self._known[(self._known.real >= 0) | self._on_axis(self._known)]
+
+    def _search(self, left: float) -> Array:
+        return self._locate(census_near(self.system, left))
+
+    def _locate(self, counted: Census) -> Array:
+        return locate(self.system, counted)
+
+    def _on_axis(self, roots: Array) -> Array:
+        """Mark the roots from which Delta is singular, to rounding, all the way to the axis."""
+        on_axis = np.ones(len(roots), dtype=bool)
+        for share in (0.0, 0.5437):  # the axis alone might hold another root
+            points = share * roots.real[on_axis] + 1j * roots.imag[on_axis]
+            on_axis[on_axis] = sample(self.system, points, 0.0).noise > NOISE_LIMIT
+        # So near zero that exp(-s h) is exactly 1, terms cancel and hide their rounding.
+        scale = min(self._unit, self.system.A.norm_bound())
+        return on_axis | (np.abs(roots) < _EXACTLY_ONE * scale)
+
+    def stability(self) -> Stability:
+        return self._stability
+
+    @cached_property
+    def _stability(self) -> Stability:
+        return self._by_argument_principle()
+
+    def _by_argument_principle(self) -> Stability:
+        if chain_abscissa(self.system) >= 0:
+            return Stability(False, "the chains of roots at infinity")
+        if root_box(self.system, 0.0).top > _LONG_SURVEY * self._unit and is_dissipative(
+            self.system
+        ):
+            return Stability(True, "a dissipation inequality")
+        try:
+            survey = axis_survey(self.system)
+        except (TooManyRootsError, RootOnPathError) as error:
+            if np.any(self._known.real >= 0):
+                return Stability(False, "a root in the right half-plane")
+            raise RuntimeError(
+                f"Stability cannot be established. {error} This happens with many lightly damped "
+                "modes, or a loop gain near 1 up to frequencies far above 1/delay. Leave out the "
+                "modes or fast dynamics that do not matter, and try again."
+            ) from error
+        turns = abs(survey.log[-1].imag - survey.log[0].imag)
+        return Stability(
+            bool(turns < 1 and survey.noise.max() <= NOISE_LIMIT), "the argument principle"
+        )
+
+    def count_unstable(self, with_axis: bool) -> int:
+        return census_near(self.system, 0.0, -1 if with_axis else 1).count
+
+    def may_exceed(self, line: float) -> bool:
+        """Tell, more cheaply than `abscissa` does, whether that could be right of `line`."""
+        try:
+            return census_near(self.system, line, 1).count > 0
+        except TooManyRootsError:
+            return True
+
+    def touches_axis(self) -> bool:
+        if chain_abscissa(self.system) < 0:
+            return bool(axis_survey(self.system).noise.max() > NOISE_LIMIT)
+        limit = limit_system(self.system).A
+        return algebraic_gain(self.system) * limit.norm_bound() > _CHAIN_ON_AXIS
+
+    @cached_property
+    def abscissa(self) -> float:
+        """Move a line until few roots lie right of it, starting beside the best known root."""
+        chain, known = chain_abscissa(self.system), self._known
+        best = known.real.max(initial=-np.inf)
+        gap, stride = _CHAIN_GAP * self._unit, self._stride()
+        left = best - 0.02 * stride if known.size else 0.0
+        crowded, empty = -np.inf, np.inf
+        for _ in range(100):
+            at_chain = left <= chain + gap
+            left = max(left, chain + gap)
+            try:
+                counted = census_near(self.system, left, 1 if at_chain else -1)
+            except TooManyRootsError as error:
+                if self.system.is_large:  # each further try would take as long
+                    raise RuntimeError(
+                        f"The rightmost roots of this large system cannot be singled out. {error} "
+                        "is_stable may still decide; or use a coarser model."
+                    ) from error
+                if at_chain:
+                    gap *= 4
+                    continue
+                counted = None
+            except RoundingError:
+                counted = None  # too far left, as if there were too many roots
+            if counted and counted.count == 0 and at_chain:
+                if gap > 20 * _CHAIN_GAP * self._unit:
+                    warn(f"The spectral abscissa is confirmed only to within {gap:.2g}.")
+                return float(max(chain, best))
+            narrow = min(empty, best if best > left else np.inf) - left < 1e-9 * stride
+            if counted and counted.count and (counted.count <= _FEW_ROOTS or narrow):
+                roots = self._locate(counted)
+                rightmost = roots[np.argmax(roots.real)][None]
+                return 0.0 if self._on_axis(rightmost)[0] else float(rightmost[0].real)
+            if counted and counted.count == 0:
+                empty, best = left, best if best < left else -np.inf
+            else:
+                crowded = left
+            if crowded < best - 1e-6 * stride:
+                left = best - (best - crowded) / 30
+            elif np.isfinite(empty - crowded):
+                left = (crowded + empty) / 2
+            else:
+                left += stride if left == crowded else -stride
+                stride *= 2
+        raise TooManyRootsError("The rightmost root is among too many others to single it out.")
+
+    def _stride(self) -> float:
+        """A distance over which the number of roots right of a line changes moderately."""
+        return min(self._unit, np.abs(self._known).max(initial=0.0) or self._unit)
+
+    def default_line(self) -> float:
+        """Return a line with the dominant roots right of it, or the chain if none stand out."""
+        chain, abscissa = chain_abscissa(self.system), self.abscissa
+        nearest = max(abscissa - 1e-6 * self._unit, (abscissa + chain) / 2)
+        if nearest <= chain + _CHAIN_GAP * self._unit:
+            return chain
+        left = max(min(abscissa, 0.0) - 2 * self._unit, chain + 0.2 * self._unit)
+        left = min(left, nearest)
+        for _ in range(12):
+            try:
+                if census_near(self.system, left).count <= _DEFAULT_ROOTS:
+                    return left
+            except (TooManyRootsError, RoundingError):
+                pass
+            left = nearest - (nearest - left) / 3
+        return nearest
+
+
+def count_right(roots: Array, with_axis: bool) -> int:
+    """Count the roots right of the imaginary axis, and on it if `with_axis`."""
+    return int(np.sum(roots.real >= 0 if with_axis else roots.real > 0))
+
+
+def rightmost_block(blocks: list[BlockRoots]) -> BlockRoots:
+    """Return the block with the largest abscissa, computing as few of those as it can."""
+    # In random order, only about log n blocks beat all those before them.
+    best, *others = (blocks[k] for k in np.random.default_rng(0).permutation(len(blocks)))
+    for block in others:
+        if block.may_exceed(best.abscissa) and block.abscissa > best.abscissa:
+            best = block
+    return best

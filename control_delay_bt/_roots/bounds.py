@@ -1,0 +1,189 @@
+"""Norm bounds for a system in normal form: where its roots can be, and how G decays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from .._linalg.factorisation import inverse_norm, is_positive_definite
+from .._linalg.matrices import (
+    Array,
+    Matrix,
+    count_nonzero,
+    is_diagonal,
+    norm_bound,
+)
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.realization import LARGE_STATES, Realization
+from .argument_principle import TooManyRootsError
+from .infinity import algebraic_gain, state_ranges
+from .torus import Torus
+
+#: exp(-Re s * delay) must stay far from overflow.
+_MAX_EXPONENT = 300
+#: A box with this many radians of ripple is worth a dearer, tighter bound, up to this size.
+_LOOSE, _MAX_RADIUS_STATES = 1e3, 20
+#: A row whose 1-norm is this many times its 2-norm is dense.
+_DENSE_ROW = 5.0
+
+
+@dataclass(frozen=True)
+class Box:
+    """The rectangle left <= Re s <= right, |Im s| <= top."""
+
+    left: float
+    right: float
+    top: float
+
+    def upper_boundary(self) -> Array:
+        """Return a path from `right` to `left`; by symmetry it makes half the winding."""
+        down = self.left + 1j * self.top * np.append(np.geomspace(1, 1e-3, 11), 0)
+        across = self.left + (self.right - self.left) * np.array([1, 0.25]) + 1j * self.top
+        return np.concatenate([[self.right], across, down])
+
+
+@dataclass(frozen=True)
+class Tail:
+    """|G(i omega) - (its limit system)| <= gain / (omega - rate) for omega > rate."""
+
+    gain: float
+    rate: float
+
+    def frequency_for(self, level: float) -> float:
+        """Return a frequency beyond which the bound is below `level`."""
+        return self.rate + self.gain / level
+
+
+def root_box(normal: Realization, left: float) -> Box:
+    """Return a box that holds, with room to spare, every root with real part >= `left`.
+
+    The bound comes from the field of values, so stiff symmetric terms do not widen it.
+    `left` must be right of every chain.
+    """
+    longest = max(normal.A.delays, default=0.0)
+    if -left * longest > _MAX_EXPONENT:
+        raise TooManyRootsError(
+            f"Far more than the limit of roots lie right of {left:g}: exp(-s h) overflows there."
+        )
+    x, v = state_ranges(normal)
+    A = DelayedMatrix(
+        ((h, m * np.exp(-left * h)) for h, m in normal.A.terms.items()),
+        normal.A.shape,
+        normal.sparse,
+    )
+    mass = normal.cached(_mass)
+    scale = np.ones(normal.nstates)
+    if normal.sparse:
+        scale[x] = mass.scale
+        A = A.map(lambda matrix: sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
+    elif x.stop == normal.nstates:
+        scale = scipy.linalg.matrix_balance(A.magnitude(), permute=False, separate=True)[1][0]
+        A = A.map(lambda matrix: matrix * scale / scale[:, None])
+    spread = 0.0
+    if x.stop < normal.nstates:
+        spread = A[x, v].norm_bound() * algebraic_gain(normal, left) * A[v, x].norm_bound()
+        A = A[x, x]
+    A0 = A.instantaneous
+    spread += sum(_norm(matrix) for matrix in A.delayed_terms.values())
+    if mass.definite:
+        right = _largest_eigenvalue((A0 + A0.T) / 2) + spread
+        top = (_norm(A0 - A0.T) if _is_small(A0) else _largest_eigenvalue(abs(A0 - A0.T))) / 2
+        top += spread
+    else:
+        right = top = norm_bound(A0) + spread
+    right, top = right * mass.inverse_norm, top * mass.inverse_norm
+    if top * longest > _LOOSE and normal.nstates <= _MAX_RADIUS_STATES and not normal.sparse:
+        radius = 2 * _root_radius(normal, left)
+        right, top = min(right, radius), min(top, radius)
+    # Far right the delayed terms fade, and `top` with them, but the path must keep its distance.
+    clearance = min(max(right, abs(left)), 1 / longest if longest else np.inf)
+    room = 0.25 * (max(top, clearance) or norm_bound(A0) or 1 / (longest or 1.0))
+    return Box(left, max(right, left) + room, top + room)
+
+
+def _root_radius(normal: Realization, left: float) -> float:
+    """Return the largest modulus that a root right of `left` can have, in any basis.
+
+    A root is an eigenvalue of the state matrix at its own exp(-s h), and the spectral radius of
+    that matrix peaks on the line Re s = `left`.
+    """
+    x, v = state_ranges(normal)
+
+    def radius(factors: dict[float, Array]) -> Array:
+        A = normal.A.with_factors(factors)
+        through = A[:, x, v] @ np.linalg.solve(A[:, v, v], A[:, v, x])
+        return np.abs(np.linalg.eigvals(A[:, x, x] - through)).max(axis=1, initial=0.0)
+
+    return Torus.of(normal.A.delays).maximum(radius, left, polish=False)
+
+
+def _is_small(matrix: Matrix) -> bool:
+    return not sp.issparse(matrix) and 0 < len(matrix) <= LARGE_STATES
+
+
+def _largest_eigenvalue(symmetric: Matrix) -> float:
+    """Bound the largest eigenvalue from above, by a number that is not negative."""
+    if _is_small(symmetric):
+        return float(np.linalg.eigvalsh(symmetric).max(initial=0.0))
+    diagonal = symmetric.diagonal()
+    links = abs(sp.csr_array(symmetric - sp.diags_array(diagonal)))
+    # Gershgorin's discs may be taken in any weighted norm. These weights suit a few dense rows.
+    sums, lengths = links.sum(axis=1), np.sqrt(links.power(2).sum(axis=1))
+    weights = np.divide(sums, lengths, np.ones(len(sums)), where=sums > _DENSE_ROW * lengths)
+    ends = (diagonal + radii for radii in (sums, links @ weights / weights))
+    return float(min(end.max(initial=0.0) for end in ends))
+
+
+def _norm(matrix: Matrix) -> float:
+    return float(np.linalg.norm(matrix, 2)) if _is_small(matrix) else norm_bound(matrix)
+
+
+def tail_bound(normal: Realization) -> Tail:
+    """Bound the decay of a dense system along the imaginary axis, by a Neumann series."""
+    x, v = state_ranges(normal)
+    A, everything = normal.A, slice(None)
+    if x.stop == normal.nstates:
+        inverse = normal.cached(_mass).scaled_inverse_norm
+        return Tail(
+            normal.B.norm_bound() * normal.C.norm_bound() * inverse, A.norm_bound() * inverse
+        )
+    loop = algebraic_gain(normal)
+    into, out_of = A[v, x].norm_bound() * loop, A[x, v].norm_bound() * loop
+    B = normal.B[x, everything].norm_bound() + out_of * normal.B[v, everything].norm_bound()
+    C = normal.C[everything, x].norm_bound() + into * normal.C[everything, v].norm_bound()
+    inverse = normal.cached(_mass).scaled_inverse_norm
+    return Tail(B * C * inverse, (A[x, x].norm_bound() + out_of * A[v, x].norm_bound()) * inverse)
+
+
+@dataclass(frozen=True)
+class _Mass:
+    """Facts about E11, after the symmetric scaling that makes its diagonal 1."""
+
+    scale: Array
+    definite: bool
+    inverse_norm: float
+
+    @property
+    def scaled_inverse_norm(self) -> float:
+        """Bound the norm of the inverse of E11 itself."""
+        return self.inverse_norm * float(self.scale.max(initial=0.0)) ** 2
+
+
+def _mass(normal: Realization) -> _Mass:
+    x, _ = state_ranges(normal)
+    E = normal.E[:, x][x, :]
+    size = np.abs(E.diagonal())
+    scale = 1 / np.sqrt(np.where(size > 0, size, 1.0))
+    if is_diagonal(E):
+        return _Mass(scale, bool(np.all(E.diagonal() > 0)), 1.0)
+    E = sp.diags_array(scale) @ E @ sp.diags_array(scale)
+    definite = not count_nonzero(abs(E - E.T) > 1e-14) and is_positive_definite(E)
+    return _Mass(scale, definite, inverse_norm(E))
+
+
+def has_definite_mass(normal: Realization) -> bool:
+    """Tell whether E11 is symmetric and positive definite."""
+    return normal.cached(_mass).definite

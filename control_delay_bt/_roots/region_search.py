@@ -1,0 +1,180 @@
+"""Every root of one block right of a vertical line: counted first, then found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .._model.realization import Realization
+from .argument_principle import RootOnPathError, TooManyRootsError, follow, winding
+from .blocks import blocks_of, without_delays
+from .bounds import Box, root_box
+from .collocation import WINDOW, collocation_roots, slow_parts
+from .determinant import Samples
+from .infinity import chain_abscissa
+from .newton import newton, with_multiplicity
+
+#: Most roots that one search returns.
+MAX_ROOTS = 2000
+#: Most rectangles that the search for roots that were counted but not guessed may examine.
+_MAX_RECTANGLES = 600
+#: The first collocation takes about this many of the slowest modes.
+_PROJECTED_STATES = 12
+
+
+class RoundingError(RuntimeError):
+    """Rounding swamps det Delta along a line, so the roots right of it cannot be counted."""
+
+
+@dataclass(frozen=True)
+class Census:
+    """`count` roots lie in `box`; `samples` run along the upper half of its boundary."""
+
+    count: int
+    box: Box
+    samples: Samples
+
+
+def census(block: Realization, left: float) -> Census:
+    """Count the roots right of `left` by the argument principle. May raise RootOnPathError."""
+    chain = chain_abscissa(block)
+    if left <= chain:
+        raise TooManyRootsError(
+            f"The system is neutral, with a chain of infinitely many roots whose real parts "
+            f"approach {chain:.7g}. There is no limit to their number right of {left:.7g}."
+        )
+    box = root_box(block, left)
+    samples = follow(block, box.upper_boundary())
+    return Census(round((samples.log[-1].imag - samples.log[0].imag) / np.pi), box, samples)
+
+
+def census_near(block: Realization, left: float, direction: int = -1) -> Census:
+    """Count as `census` does, moving the line a little in `direction` if a root is on it."""
+    move = 0.0
+    for _ in range(8):
+        try:
+            return census(block, left + direction * move)
+        except RootOnPathError as error:
+            scale = min(root_box(block, left).top, 1 / max(block.A.delays, default=1e-300))
+            move = max(20 * move, 1e-9 * max(scale, abs(error.point)))
+    raise RoundingError(
+        f"The roots near real part {left:.6g} cannot be counted: rounding swamps det Delta there. "
+        "Choose a min_real further right, or a better-conditioned realization."
+    )
+
+
+def locate(block: Realization, counted: Census, hints: Array | None = None) -> Array:
+    """Return the roots that were counted. A sparse block needs `hints`, or it takes long."""
+    if counted.count > MAX_ROOTS:
+        raise TooManyRootsError(
+            f"{counted.count:,} roots lie right of {counted.box.left:.6g}, above the limit of "
+            f"{MAX_ROOTS:,}."
+        )
+    points = np.empty(0, dtype=complex)
+    if counted.count == 0:
+        return points
+    for guesses in _guesses(block, counted, hints):
+        points = np.append(points, _in_box(newton(block, guesses), counted.box))
+        roots = _in_box(with_multiplicity(block, points), counted.box)
+        if len(roots) == counted.count:
+            return roots
+        points = np.unique(roots[roots.imag >= 0])
+    return _hunt(block, counted, points)
+
+
+def dense_roots(normal: Realization, left: float) -> Array:
+    """Return the roots right of `left`, and perhaps a few just left of it, of a small system."""
+    blocks = blocks_of(normal)
+    found = [locate(block, census_near(block, left)) for block in blocks.searched]
+    return np.concatenate([blocks.eigenvalues[blocks.eigenvalues.real >= left], *found])
+
+
+def some_roots(block: Realization) -> Array:
+    """Return a few true roots of a dense block, most often with the rightmost among them."""
+    longest = max(block.A.delays)
+    small = next(slow_parts(block, _PROJECTED_STATES))
+    guesses = collocation_roots(small, 0j, WINDOW / 3 / longest)
+    groups = [guesses[np.abs(guesses) * longest < WINDOW], _undelayed_roots(small)]
+    best = [group[np.argsort(-group.real)[:10]] for group in (g[g.imag >= 0] for g in groups)]
+    return newton(block, np.concatenate(best))
+
+
+def _undelayed_roots(block: Realization) -> Array:
+    """Guess the fast modes, which barely feel the delays, and those that feel them as none."""
+    return np.concatenate([np.linalg.eigvals(without_delays(block, z)) for z in (0, 1)]) + 0j
+
+
+def _guesses(block: Realization, counted: Census, hints: Array | None) -> Iterator[Array]:
+    """Yield batches of guesses, cheapest first."""
+    box = counted.box
+    if hints is not None:
+        yield hints[hints.imag >= 0]
+    if block.sparse or not block.A.delays:
+        return
+    longest = max(block.A.delays)
+    half = min(box.top, WINDOW / longest)
+    # Away from the origin, roots need the delayed terms to dominate, and those turn the phase.
+    on_line = counted.samples[counted.samples.points.real == box.left]
+    heights, turned = on_line.points.imag[::-1], -np.diff(on_line.log.imag[::-1])
+    busy = turned > 0.2 * longest * np.diff(heights)
+    busy |= on_line.nearness[::-1][1:] > 0.3 * longest
+    spans = np.round(np.column_stack([heights[:-1], heights[1:]])[busy] / (2 * half)).astype(int)
+    tiles = sorted({0}.union(*(range(low, high + 1) for low, high in spans[:, :2])))
+    for model in slow_parts(block, max(_PROJECTED_STATES, min(counted.count, 24))):
+        found = []
+        for tile in tiles[:MAX_ROOTS]:
+            centre = complex(min(box.left / 2, 0.0), 2 * half * tile)
+            guesses = collocation_roots(model, centre, np.hypot(half, centre.real))
+            found.append(guesses[np.abs(guesses.imag - centre.imag) <= 1.001 * half])
+        yield _near_box(np.concatenate(found), box, 0.1 / longest)
+        yield _near_box(_undelayed_roots(model), box, 1 / longest)
+
+
+def _near_box(guesses: Array, box: Box, margin: float) -> Array:
+    return guesses[(guesses.real > box.left - margin) & (guesses.imag >= 0)]
+
+
+def _in_box(roots: Array, box: Box) -> Array:
+    return roots[(roots.real > box.left) & (roots.real < box.right) & (abs(roots.imag) < box.top)]
+
+
+def _hunt(block: Realization, counted: Census, points: Array) -> Array:
+    """Find the missing roots by cutting the box until each piece holds only known ones."""
+    box = counted.box
+    roots = _in_box(with_multiplicity(block, points, thorough=True), box)
+    pending: list[tuple[complex, complex, int | None]] = [
+        (complex(box.left, -0.0137 * box.top), complex(box.right, box.top), None)
+    ]
+    for _ in range(_MAX_RECTANGLES):
+        if len(roots) >= counted.count or not pending:
+            break
+        low, high, count = pending.pop()
+        corners = [low, complex(high.real, low.imag), high, complex(low.real, high.imag), low]
+        try:
+            count = round(winding(block, np.array(corners))) if count is None else count
+        except RootOnPathError as error:
+            corners, count = [error.point], len(roots) + 1
+        inside = (low.real < roots.real) & (roots.real < high.real)
+        if count <= np.sum(inside & (low.imag < roots.imag) & (roots.imag < high.imag)):
+            continue
+        new = _in_box(newton(block, np.array([np.mean(corners[:4])])), box)
+        if new.size and np.abs(roots - new).min(initial=np.inf) > 1e-9 * abs(new[0]):
+            points = np.append(np.unique(roots[roots.imag >= 0]), new)
+            more = _in_box(with_multiplicity(block, points, thorough=len(points) < 50), box)
+            if len(more) > len(roots):
+                roots = more
+                pending.append((low, high, count))
+                continue
+        size = high - low
+        cut = 0.4871 * (size.real if size.real > size.imag else 1j * size.imag)
+        far_corner = low + cut + (1j * size.imag if size.real > size.imag else size.real)
+        pending += [(low + cut, high, None), (low, far_corner, None)]
+    if len(roots) != counted.count:
+        raise RuntimeError(
+            f"The argument principle counts {counted.count} roots right of {box.left:.6g}, but "
+            f"{len(roots)} were found. Choose a min_real further right."
+        )
+    return roots

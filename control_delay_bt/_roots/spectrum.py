@@ -1,0 +1,124 @@
+"""Roots, abscissa and stability of a whole system, put together from those of its blocks."""
+
+from __future__ import annotations
+
+import logging
+
+import numpy as np
+
+from .._checks import warn
+from .._linalg.matrices import Array
+from .._model.descriptor import normal_form
+from .._model.realization import Realization
+from .argument_principle import TooManyRootsError
+from .block import BlockRoots, Stability, count_right, rightmost_block
+from .blocks import blocks_of
+from .infinity import chain_abscissa
+from .region_search import MAX_ROOTS
+
+logger = logging.getLogger(__name__)
+
+_FEW = 4
+#: Roots of different blocks that agree to this share are one multiple root.
+_SAME_ROOT = 1e-12
+
+
+class BlockSpectrum:
+    """The roots of one system by the argument principle. `Spectrum` adds the large methods."""
+
+    def __init__(self, system: Realization) -> None:
+        self.normal = normal_form(system)
+        blocks = blocks_of(self.normal)
+        self._eigenvalues = blocks.eigenvalues
+        self._blocks = [self._roots_of(block) for block in blocks.searched]
+
+    def _roots_of(self, block: Realization) -> BlockRoots:
+        return BlockRoots(block)
+
+    @property
+    def chain(self) -> float:
+        """The real part that the rightmost chain of roots approaches."""
+        return max((chain_abscissa(block.system) for block in self._blocks), default=-np.inf)
+
+    def roots(self, left: float) -> Array:
+        """Return every root with real part >= `left`, rightmost first."""
+        return _ordered([self._eigenvalues, *(block.roots(left) for block in self._blocks)], left)
+
+    def default_roots(self) -> tuple[Array, bool]:
+        """Return the dominant roots, and whether they are all of those right of some line.
+
+        They cannot be if a chain is rightmost.
+        """
+        left = rightmost_block(self._blocks).default_line() if self._blocks else -np.inf
+        if not self._blocks or left > self.chain:
+            return self.roots(left), True
+        return self.sample_of_roots(), False
+
+    def sample_of_roots(self) -> Array:
+        """Return some of the slowest roots, not confirmed to be all."""
+        samples = [block.sample_of_roots() for block in self._blocks]
+        return _ordered([self._eigenvalues, *samples], -np.inf)
+
+    def some_unstable_roots(self) -> Array:
+        """Return a few roots with Re s >= 0, if they are cheaply found, rightmost first."""
+        roots = self._eigenvalues[self._eigenvalues.real >= 0]
+        for block in self._blocks:
+            roots = roots if roots.size else block.some_unstable_roots()
+        return roots[np.argsort(-roots.real)][:_FEW]
+
+    def abscissa(self) -> float:
+        """Return the supremum of the real parts."""
+        ends = [rightmost_block(self._blocks).abscissa] if self._blocks else []
+        return float(max([self._eigenvalues.real.max(initial=-np.inf), *ends]))
+
+    def stability(self, warn_if_fragile: bool = True) -> Stability:
+        """Decide exponential stability, and warn if it hangs on the exact delays."""
+        verdicts = [Stability(bool(np.all(self._eigenvalues.real < 0)), "eigenvalues")]
+        verdicts = verdicts if self._eigenvalues.size or not self._blocks else []
+        for block in self._blocks:
+            if verdicts and not verdicts[-1].stable:
+                break
+            verdicts.append(block.stability())
+        stable = all(verdict.stable for verdict in verdicts)
+        if stable and warn_if_fragile:
+            self.warn_if_fragile()
+        method = " and ".join(dict.fromkeys(verdict.method for verdict in verdicts))
+        logger.info("%s, by %s", "stable" if stable else "not stable", method)
+        return Stability(stable, method)
+
+    def count_unstable(self, with_axis: bool) -> int:
+        """Return the number of roots right of the imaginary axis, and on it if `with_axis`."""
+        own = count_right(self._eigenvalues, with_axis)
+        return own + sum(block.count_unstable(with_axis) for block in self._blocks)
+
+    def touches_axis(self) -> bool:
+        """Tell whether a root, or a chain of them, lies on the imaginary axis."""
+        return bool(np.any(self._eigenvalues.real == 0)) or any(
+            block.touches_axis() for block in self._blocks
+        )
+
+    def warn_if_fragile(self) -> None:
+        """Warn if the chains are stable, but only for exactly these delays."""
+        chains = (chain_abscissa(block.system, robust=True) for block in self._blocks)
+        if self.chain < 0 <= (robust := max(chains, default=-np.inf)):
+            warn(
+                "Stability would not survive a tiny change of the delays: this neutral system is "
+                f"not strongly stable, and its roots can jump to real part {robust:.4g}. Lower "
+                "the high-frequency gain of the loop, for example by filtering the controller."
+            )
+
+
+def _ordered(parts: list[Array], left: float) -> Array:
+    roots = np.concatenate(parts)
+    roots = roots[roots.real >= left - _SAME_ROOT * abs(left)]
+    if len(roots) > MAX_ROOTS and len(parts) > 1:
+        raise TooManyRootsError(
+            f"{len(roots):,} roots lie right of {left:.6g}, above the limit of {MAX_ROOTS:,}."
+        )
+    if len(roots) <= MAX_ROOTS:
+        # Identical units each give the same root, but for its last digits.
+        upper = roots.real + 1j * np.abs(roots.imag)
+        same = np.abs(upper[:, None] - upper) <= _SAME_ROOT * np.abs(upper)
+        upper = upper[np.argmax(same, axis=0)] if roots.size else upper
+        roots = np.where(roots.imag < 0, upper.conjugate(), upper)
+    return roots[np.lexsort((-roots.imag, np.abs(roots.imag), -roots.real))]
