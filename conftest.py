@@ -12,7 +12,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 # Pardiso exists only for x86-64.
-collect_ignore = [] if find_spec("pypardiso") else ["control_delay_bt/_linalg/pardiso.py"]
+collect_ignore = [] if find_spec("pypardiso") else ["control_delay_bt/_api/reduction/solvers.py"]
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -1,10 +1,9 @@
 """Exact time delays for python-control, and their reduction to small state-space models."""
 
-from ._api.analysis.bode import bode_plot
 from ._api.analysis.margins import delay_margin, margin, stability_margins
 from ._api.analysis.norms import norm
 from ._api.analysis.nyquist import nyquist_response
-from ._api.analysis.plots import nyquist_plot
+from ._api.analysis.plots import bode_plot, nyquist_plot, roots_plot
 from ._api.analysis.roots import characteristic_roots, is_stable, spectral_abscissa
 from ._api.analysis.time_responses import (
     forced_response,
@@ -14,16 +13,13 @@ from ._api.analysis.time_responses import (
 )
 from ._api.models.constructors import delay, delayss, exp, second_order
 from ._api.models.files import load_mat, save_mat
-from ._api.models.interconnection import append, feedback, parallel, series
-from ._api.models.minreal import minreal
+from ._api.models.interconnection import append, feedback, minreal, parallel, series
 from ._api.models.system import DelayStateSpace
 from ._api.reduction.balred import balred_delay, hsvd, reduce_delay
 from ._api.reduction.design import DelayDesign, design_on_model
+from ._api.reduction.references import chebyshev_model, chebyshev_reference, pade_model
 from ._api.reduction.report import DelayReduction
-from ._linalg.pardiso import pardiso_solver
-from ._plotting.roots import roots_plot
-from ._reference.chebyshev import chebyshev_model, chebyshev_reference
-from ._reference.pade import pade_model
+from ._api.reduction.solvers import pardiso_solver
 
 __version__ = "0.1.0"
 

@@ -87,27 +87,6 @@ def root_shifts(system: Realization) -> Iterator[Array]:
         left -= 1 / longest
 
 
-def parse_shifts(value: object) -> Array:
-    """Return a user's shifts as blocks. A complex shift brings its conjugate if that is missing."""
-    usage = "shifts must be 'adaptive', 'roots' or a sequence of numbers with positive real parts"
-    try:
-        shifts = np.atleast_1d(np.array(value, dtype=complex))
-    except (TypeError, ValueError):
-        raise ValueError(f"{usage}; got {value!r}.") from None
-    if shifts.ndim > 1 or not shifts.size or not np.all(np.isfinite(shifts) & (shifts.real > 0)):
-        raise ValueError(f"{usage}, such as mirrored poles; got {value!r}.")
-    blocks: list[complex] = []
-    awaited: list[complex] = []
-    for shift in shifts:
-        twin = next((k for k, z in enumerate(awaited) if abs(z - shift) <= 1e-10 * abs(z)), None)
-        if twin is not None:
-            del awaited[twin]
-            continue
-        blocks.append(complex(shift.real, abs(shift.imag)))
-        awaited += [shift.conjugate()] if shift.imag else []
-    return np.array(blocks)
-
-
 def _tidied(shifts: Array) -> Array:
     return np.where(shifts.imag > _NEARLY_REAL * shifts.real, shifts, shifts.real)
 

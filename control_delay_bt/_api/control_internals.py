@@ -8,7 +8,6 @@ system is evaluated, that this function is asking.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import control as ct
@@ -16,6 +15,10 @@ import numpy as np
 
 from .._checks import warn
 from .._linalg.matrices import Array
+from .._linalg.threads import single_thread
+from .._model.evaluation import evaluate
+from .._model.realization import Realization
+from .._properties.encirclements import encirclements, open_and_closed
 
 #: The settings whose default gives way to a value that suits the system, as python-control ships
 #: them. It keeps its own table of them private.
@@ -48,8 +51,8 @@ def guard_system(sys: Any, points: Array, values: Array) -> None:
     if len(points) < len(contour):  # a subclass evaluates the contour piece by piece
         if points[-1] != contour[-1]:
             return
-        values = sys._values_at(contour)
-    if _miscounts(values, sys._encirclements, caller):
+        values = evaluate(sys._realization, contour)
+    if _miscounts(values, sys._realization, caller):
         raise ValueError(_MISCOUNT)
     search = _locals_of("control.descfcn", "describing_function_response")
     if search is not None and not caller.get("omega_range_given") and sys.delays.size:
@@ -59,7 +62,7 @@ def guard_system(sys: Any, points: Array, values: Array) -> None:
         )
 
 
-def guard_data(data: Any, values: Array, encirclements: Callable[[str], int]) -> None:
+def guard_data(data: Any, values: Array, system: Realization) -> None:
     """Warn if `values`, from a delay system's frequency response, are about to be miscounted.
 
     Data may cover just a part of the axis on purpose, and are then still good for a plot.
@@ -68,15 +71,17 @@ def guard_data(data: Any, values: Array, encirclements: Callable[[str], int]) ->
     if caller is None or not caller.get("warn_encirclements", True):
         return
     try:
-        wrong = _miscounts(values, encirclements, caller)
+        wrong = _miscounts(values, system, caller)
     except ValueError:  # there is no finite count
         wrong = True
     if wrong:
         warn(_MISCOUNT)
 
 
-def _miscounts(values: Array, encirclements: Callable[[str], int], caller: dict[str, Any]) -> bool:
-    true = encirclements("left" if caller.get("indent_direction") == "left" else "right")
+def _miscounts(values: Array, system: Realization, caller: dict[str, Any]) -> bool:
+    with single_thread():
+        with_axis = caller.get("indent_direction") == "left"
+        true = encirclements(*open_and_closed(system), with_axis, check=False)
     angles = np.unwrap(np.angle(1 + np.ravel(values)))
     return not abs((angles[0] - angles[-1]) / np.pi - true) < 0.5
 

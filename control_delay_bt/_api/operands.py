@@ -1,16 +1,47 @@
-"""The start of every public computation: its system checked, and its resources in place."""
+"""From what a user passes as a system to its realization and its names."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any
 
-from .._linalg.resources import Solver, using
+import control as ct
+import numpy as np
+
+from .._linalg.matrices import Array
+from .._linalg.resources import Executor, Solver, using
 from .._linalg.threads import single_thread
+from .._model.algebra import gain
+from .._model.conversion import from_polynomials
+from .._model.parsing import parse_matrix, parse_realization
 from .._model.realization import Realization
-from .models.system import as_system, realization_of
+
+
+class DelaySystem(ct.LTI):
+    """The base of DelayStateSpace: all that a function needs to know of a delay system.
+
+    Functions import this class and DelayStateSpace imports the functions, so there is no circle.
+    """
+
+    _realization: Realization
+
+    @property
+    def state_index(self) -> dict[str, int]:
+        # Made on demand: a million default labels cost more than the model does.
+        return self._state_index or {f"x[{i}]": i for i in range(self.nstates or 0)}
+
+    @state_index.setter
+    def state_index(self, index: dict[str, int]) -> None:
+        self._state_index = index
+
+
+class ExactData(ct.FrequencyResponseData):
+    """The base of a delay system's frequency response, for the same reason."""
+
+    _system: Realization
+    #: The frequencies and values as they were computed.
+    _samples: tuple[Array, Array]
 
 
 @contextmanager
@@ -25,6 +56,67 @@ def working_on(
     Even for large sparse systems the dense work is on thin or small matrices, where more
     threads only wait for each other.
     """
-    realization = realization_of(as_system(sys))
+    realization = realization_of_system(sys)
     with using(solver, executor, progress), single_thread():
         yield realization
+
+
+def realization_of(value: Any, name: str = "sys") -> Realization:
+    """Return the realization of a delay system, plain system, number or array."""
+    if isinstance(value, ct.InputOutputSystem):
+        return realization_of_system(value, name)
+    matrix = parse_matrix(value, name)
+    return gain(np.atleast_2d(matrix if isinstance(matrix, np.ndarray) else matrix.toarray()))
+
+
+def realization_of_system(value: Any, name: str = "sys") -> Realization:
+    """Return the realization of a delay system or of a plain continuous-time one."""
+    if isinstance(value, DelaySystem):
+        return value._realization
+    if not isinstance(value, ct.StateSpace | ct.TransferFunction):
+        raise TypeError(
+            f"{name} must be a DelayStateSpace, StateSpace or TransferFunction, "
+            f"not a {type(value).__name__}."
+        )
+    if value.isdtime(strict=True):
+        raise ValueError(
+            f"{name} is a discrete-time system (dt = {value.dt}), but delay systems are "
+            "continuous-time. Use a continuous-time model, or reduce the delay system with "
+            "balred_delay and sample that."
+        )
+    if isinstance(value, ct.StateSpace):
+        return parse_realization(value.A, value.B, value.C, value.D)
+    return from_polynomials(value.num_list, value.den_list, name)
+
+
+def system_behind(data: Any) -> Realization | None:
+    """Return the system whose response `data` is, unless that is unknown or `data` was edited."""
+    if not isinstance(data, ExactData):
+        return None
+    pairs = zip((data.omega, data.frdata), data._samples, strict=True)
+    return data._system if all(np.array_equal(*pair, equal_nan=True) for pair in pairs) else None
+
+
+def names_of(system: Any, nstates: int | None = None) -> dict[str, Any]:
+    """Return the names that a derived system inherits; those of the states if it has `nstates`."""
+    names = {"name": system.name, "inputs": system.input_labels, "outputs": system.output_labels}
+    if nstates and nstates == system.nstates:
+        ours = isinstance(system, DelaySystem)
+        names["states"] = list(system._state_index if ours else system.state_index) or None
+    return names
+
+
+def as_state_space(model: Any, names: dict[str, Any], suffix: str = "reduced") -> ct.StateSpace:
+    """Return whatever has the matrices A, B, C and D as a plain system with a plant's names."""
+    matrices = (np.array(matrix) for matrix in (model.A, model.B, model.C, model.D))
+    names = {**names, "name": f"{names['name']}${suffix}"}
+    return ct.StateSpace(*matrices, dt=0, remove_useless_states=False, **names)
+
+
+def require_siso(system: Realization, what: str) -> None:
+    """Raise python-control's exception unless the system has one input and one output."""
+    if system.D.shape != (1, 1):
+        raise ct.ControlMIMONotImplemented(
+            f"{what} can be computed only for a SISO system, not one of shape {system.D.shape}. "
+            "Select one loop with sys[i, j]."
+        )

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from .._api.models.system import DelayStateSpace, names_of
 from .layouts import LayoutError
 from .variables import Variables
 
@@ -21,19 +20,20 @@ VERSION = 1
 _LABELS = ("inputs", "outputs", "states")
 
 
-def to_variables(sys: DelayStateSpace) -> dict[str, Any]:
-    """Return the variables to save, in order."""
-    matrices, names = sys.matrices(), names_of(sys, sys.nstates)
+def to_variables(matrices: dict[str, Any], names: dict[str, Any]) -> dict[str, Any]:
+    """Return the variables to save, in order, for the matrices and the names of a system."""
     variables: dict[str, Any] = {MARKER: float(VERSION)}
     for letter in "ABCD":
         variables[letter] = _cell(list(matrices[letter].values()))
         variables[f"h{letter}"] = np.array([list(matrices[letter])])
     variables["E"] = np.zeros((0, 0)) if matrices["E"] is None else matrices["E"]
-    return variables | {"name": sys.name} | {key: _cell(names.get(key) or []) for key in _LABELS}
+    return (
+        variables | {"name": names["name"]} | {key: _cell(names.get(key) or []) for key in _LABELS}
+    )
 
 
 def from_variables(stored: Variables) -> dict[str, Any]:
-    """Return the arguments of DelayStateSpace."""
+    """Return the matrices and the names, by keyword."""
     if stored[MARKER].kind != "matrix" or stored[MARKER].size != 1:
         raise LayoutError(f"it was edited: {MARKER} is no longer a number")
     version = stored[MARKER].decoded().sum()

@@ -29,37 +29,6 @@ _PERTURBED_PIVOTS = 14
 _SINGULAR = "The matrix is singular, or too near to singular for Pardiso."
 
 
-def pardiso_solver(matrix: Matrix) -> Any:
-    """Factorise a sparse matrix with Intel MKL Pardiso. Pass this function as `solver`.
-
-    It needs the extra ``pardiso``, which exists for x86-64 Linux and Windows. Pardiso takes as
-    many threads as MKL is set to, unless NumPy or SciPy may run on MKL too: then it takes one.
-
-    Parameters
-    ----------
-    matrix : sparse matrix
-        Square, real or complex.
-
-    Returns
-    -------
-    object
-        With the method ``solve(rhs, trans='N')``; ``trans='T'`` solves with the transpose.
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        If the matrix is singular to working precision; here, or from ``solve``.
-
-    Examples
-    --------
-    >>> import scipy.sparse as sp, control_delay_bt as cd
-    >>> plant = cd.DelayStateSpace({0: sp.csc_array([[-2.0]]), 1: 0.5}, 1, 1)
-    >>> print(plant.frequency_response([0], solver=cd.pardiso_solver).magnitude.round(4))
-    [0.6667]
-    """
-    return _Pardiso(matrix)
-
-
 def _new_solver() -> Any:
     """Return a solver of its own for one matrix."""
     try:
@@ -77,7 +46,7 @@ def _new_solver() -> Any:
     return solver
 
 
-class _Pardiso:
+class Pardiso:
     """pypardiso is real, so a complex matrix goes in as a real one of twice the size."""
 
     def __init__(self, matrix: Matrix) -> None:

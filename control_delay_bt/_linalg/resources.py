@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
-#: Takes a CSC matrix and returns an object with ``solve(rhs, trans)``, as SciPy's splu does.
-Solver: TypeAlias = Callable[[Any], Any]
+
+class Factors(Protocol):
+    """A factorised matrix. `trans` is 'N' for the matrix itself, or 'T' for its transpose."""
+
+    def solve(self, rhs: Any, trans: Any = ..., /) -> Any: ...
+
+
+#: Factorises a CSC matrix, as SciPy's splu does.
+Solver: TypeAlias = Callable[[Any], Factors]
+
+
+class Executor(Protocol):
+    """What a `concurrent.futures.Executor` and a Dask client have in common."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any: ...
 
 
 @dataclass(frozen=True)

@@ -1,40 +1,18 @@
-"""Realizations of python-control's systems, scalars and arrays."""
+"""Realizations of transfer matrices, and of the dead times on their entries."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from .._linalg.matrices import Array
 from .algebra import block_diagonal, gain, select, weighted
 from .delayed_matrix import DelayedMatrix
 from .minimal import minimal_part
-from .parsing import parse_matrix, parse_realization
+from .parsing import parse_matrix
 from .realization import Realization
-
-
-def from_plain(value: Any, name: str) -> Realization:
-    """Return the realization of a StateSpace, TransferFunction, number or array."""
-    if isinstance(value, ct.StateSpace | ct.TransferFunction):
-        if value.isdtime(strict=True):
-            raise ValueError(
-                f"{name} is a discrete-time system (dt = {value.dt}), but delay systems are "
-                "continuous-time. Use a continuous-time model, or reduce the delay system with "
-                "balred_delay and sample that."
-            )
-        if isinstance(value, ct.StateSpace):
-            return parse_realization(value.A, value.B, value.C, value.D)
-        return _from_transfer_function(value, name)
-    if isinstance(value, ct.InputOutputSystem):
-        raise TypeError(
-            f"{name} must be a DelayStateSpace, StateSpace or TransferFunction, "
-            f"not a {type(value).__name__}."
-        )
-    matrix = parse_matrix(value, name)
-    return gain(np.atleast_2d(matrix if isinstance(matrix, np.ndarray) else matrix.toarray()))
 
 
 def with_entry_delays(system: Realization, delays: Array) -> Realization:
@@ -67,10 +45,11 @@ def _by_columns(system: Realization, delays: Array) -> Realization:
     return minimal_part(weighted(np.tile(np.eye(p), m), whole, np.eye(m)))
 
 
-def _from_transfer_function(value: ct.TransferFunction, name: str) -> Realization:
-    p, m = value.noutputs, value.ninputs
+def from_polynomials(numerators: Any, denominators: Any, name: str) -> Realization:
+    """Return the transfer matrix whose entries have these coefficients, highest power first."""
+    p, m = len(numerators), len(numerators[0])
     entries = [
-        _companion(*(parse_matrix(part[i][j], name) for part in (value.num_list, value.den_list)))
+        _companion(*(parse_matrix(part[i][j], name) for part in (numerators, denominators)))
         for i in range(p)
         for j in range(m)
     ]

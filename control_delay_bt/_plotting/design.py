@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import control as ct
-import matplotlib.pyplot as plt
-import numpy as np
-
 from .._linalg.matrices import Array
+from .panels import Drawing, three_panels, with_legends
 
 
 def draw_design(
@@ -17,11 +14,10 @@ def draw_design(
     omega: Array,
     sensitivities: list[Array],
     mismatch: Array,
-) -> ct.ControlPlot:
+) -> Drawing:
     """Draw both loops. `steps` and `sensitivities` hold the model's first, then the plant's."""
-    figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained", squeeze=False)
+    lines, axes, figure = three_panels()
     responses, gains, errors = axes[0]
-    lines = np.empty((1, 3), dtype=object)
     lines[0, 0] = []
     for k, name in enumerate(outputs):
         label = f"{name}, " if len(outputs) > 1 else ""
@@ -35,7 +31,4 @@ def draw_design(
     responses.set(title="Step of the reference", xlabel="Time")
     gains.set(title="Sensitivity", xlabel="Frequency")
     errors.set(title="Loop mismatch", xlabel="Frequency", ylim=(0, 1.3 * mismatch.max() or 1.0))
-    for panel in axes[0]:
-        panel.grid(alpha=0.3)
-        panel.legend(fontsize="small")
-    return ct.ControlPlot(lines, axes, figure)
+    return with_legends((lines, axes, figure))

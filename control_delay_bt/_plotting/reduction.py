@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import control as ct
-import matplotlib.pyplot as plt
 import numpy as np
 
 from .._linalg.matrices import Array
+from .panels import Drawing, three_panels, with_legends
 
 
 def draw_reduction(
@@ -17,13 +16,12 @@ def draw_reduction(
     error: float,
     bound: float,
     measure: str,
-) -> ct.ControlPlot:
+) -> Drawing:
     """Draw the Hankel values, the gains of plant and model, and the error, named `measure`."""
-    figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained", squeeze=False)
+    lines, axes, figure = three_panels()
     values, responses, errors = axes[0]
     index = np.arange(1, len(hsv) + 1)
     shown = np.isfinite(hsv) & (hsv > 0) & (index <= order + max(order // 2, 4))
-    lines = np.empty((1, 3), dtype=object)
     lines[0, 0] = [
         *values.semilogy(
             index[shown & (index <= order)], hsv[shown & (index <= order)], "o", label="kept"
@@ -52,7 +50,4 @@ def draw_reduction(
     if high < 10 * low:  # an all-pass would be drawn with its rounding magnified
         responses.set_ylim(low / 3, high * 3)
     errors.set(title=measure.capitalize(), xlabel="Frequency", ylim=(0, 1.3 * error or 1.0))
-    for panel in axes[0]:
-        panel.grid(alpha=0.3)
-        panel.legend(fontsize="small")
-    return ct.ControlPlot(lines, axes, figure)
+    return with_legends((lines, axes, figure))

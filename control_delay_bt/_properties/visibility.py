@@ -7,13 +7,12 @@ import numpy as np
 from .._frequency.stable_part import unstable_part
 from .._linalg.matrices import Array, largest_gain, one_norm
 from .._model.dead_time import longest_delay
-from .._model.descriptor import count_algebraic, is_proper, normal_form
+from .._model.descriptor import is_proper, normal_form
 from .._model.evaluation import evaluate, evaluate_with_rounding
 from .._model.realization import Realization
 from .._projection.large_spectrum import Spectrum
 from .._roots.argument_principle import TooManyRootsError
-from .._roots.blocks import blocks_of
-from .._roots.infinity import chain_abscissa
+from .._roots.blocks import has_chain_on_axis
 from .hidden_chains import without_hidden_chains
 from .hidden_modes import connected_states, restricted
 
@@ -21,12 +20,6 @@ from .hidden_modes import connected_states, restricted
 _NEAR, _NEARER = 1e-6, 1e-8
 #: A residue is taken from this distance, in the same measure.
 _ACROSS = 1e-5
-
-
-def has_chain_on_axis(normal: Realization) -> bool:
-    """Tell whether the rightmost chain of roots of some block lies on the imaginary axis."""
-    blocks = blocks_of(normal).searched if count_algebraic(normal) else []
-    return any(chain_abscissa(block) == 0 for block in blocks)
 
 
 def without_hidden_axis_chains(system: Realization) -> Realization:

@@ -2,47 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import control as ct
 import numpy as np
 import scipy.linalg
 
-from .._api.models.system import as_system
-from .._checks import whole_number
 from .._linalg.matrices import Array, equilibrate
+from .._model.rational import Rational
+from .._model.realization import Realization
 from .substitution import DelayLine, substitute
 
 
-def pade_model(sys: Any, n: int) -> ct.StateSpace:
-    """Replace every delay by its (n, n) Pade approximant.
-
-    Parameters
-    ----------
-    sys : DelayStateSpace, StateSpace or TransferFunction
-        The system.
-    n : int
-        The order, at most 1000.
-
-    Returns
-    -------
-    control.StateSpace
-        With the states of `sys`, and n more for each independent signal that a delay acts on.
-
-    Examples
-    --------
-    >>> import control_delay_bt as cd
-    >>> print(cd.pade_model(cd.delay(2), 1).poles().real.round(6))
-    [-1.]
-    """
-    n = whole_number(n, "n", 0, 1000)
+def with_pade(system: Realization, n: int) -> Rational:
+    """Return the model with every delay replaced by its (n, n) approximant."""
 
     def lines(delays: list[float], taps: list[Array]) -> list[tuple[DelayLine, list[int], Array]]:
         return [
             (_pade(delay, n), [k], _independent_rows(taps[k])) for k, delay in enumerate(delays)
         ]
 
-    return substitute(as_system(sys), lines, "pade")
+    return substitute(system, lines)
 
 
 def _pade(delay: float, n: int) -> DelayLine:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import control as ct
 import numpy as np
 import scipy.linalg
 
-from .._api.models.system import DelayStateSpace, names_of, realization_of
 from .._linalg.matrices import Array, equilibrate, is_singular
 from .._model.descriptor import semi_explicit
+from .._model.rational import Rational
+from .._model.realization import Realization
 
 #: Most states of a dense reference model (3 GB).
 MAX_STATES = 20_000
@@ -32,9 +32,8 @@ class DelayLine:
 Lines = Callable[[list[float], list[Array]], list[tuple[DelayLine, list[int], Array]]]
 
 
-def substitute(sys: DelayStateSpace, make_lines: Lines, suffix: str) -> ct.StateSpace:
-    """Return `sys` as a plain system, with its delayed signals fed through rational lines."""
-    system = realization_of(sys)
+def substitute(system: Realization, make_lines: Lines) -> Rational:
+    """Return the system as a plain one, with its delayed signals fed through rational lines."""
     _check_size(system.nstates, 0)
     form = semi_explicit(system)
     matrix = form.system.system_matrix().stored(False)
@@ -72,8 +71,7 @@ def substitute(sys: DelayStateSpace, make_lines: Lines, suffix: str) -> ct.State
         )
     x = np.concatenate([extra + np.arange(split), np.arange(extra)])
     u = y = slice(extra + n, None)
-    names = {**names_of(sys), "name": f"{sys.name}${suffix}"}
-    return ct.ss(whole[np.ix_(x, x)], whole[x, u], whole[y, x], whole[y, u], dt=0, **names)
+    return Rational(whole[np.ix_(x, x)], whole[x, u], whole[y, x], whole[y, u])
 
 
 def _check_size(own: int, extra: int) -> None:

@@ -12,7 +12,7 @@ from .._linalg.eigenvalues import resolved_eigenvalues
 from .._linalg.matrices import EPS, Array, count_nonzero, one_norm
 from .._model.descriptor import count_algebraic, normal_form
 from .._model.realization import Realization
-from .infinity import state_ranges
+from .infinity import chain_abscissa, state_ranges
 
 #: A delay-free block up to this size goes to the dense eigensolver.
 _MAX_EIGENVALUE_BLOCK = 1200
@@ -35,6 +35,12 @@ class Blocks:
 def blocks_of(normal: Realization) -> Blocks:
     """Return the blocks of a system in normal form. Delays on no loop drop out."""
     return normal.cached(_split)
+
+
+def has_chain_on_axis(normal: Realization) -> bool:
+    """Tell whether the rightmost chain of roots of some block lies on the imaginary axis."""
+    blocks = blocks_of(normal).searched if count_algebraic(normal) else []
+    return any(chain_abscissa(block) == 0 for block in blocks)
 
 
 def _split(normal: Realization) -> Blocks:

@@ -1,73 +1,45 @@
-"""Bode plots through python-control, with the phase and the margins made exact."""
+"""python-control's Bode plot of response data, with the phase and the margins made exact."""
 
 from __future__ import annotations
 
 import copy
 import itertools
-from contextlib import suppress
 from typing import Any
 
 import control as ct
 import numpy as np
-from matplotlib.ticker import AutoLocator, ScalarFormatter
 
 from ..._checks import warn
 from ..._linalg.matrices import Array
 from ..._linalg.threads import single_thread
-from ..models.system import DelayStateSpace, realization_of, wrap
-from .frequency_response import frequency_response, shared_omega, system_behind
-from .margins import margin
+from ..._model.realization import Realization
+from ..._plotting.bode import rescale_phase_axis
+from ..._properties.margins import loop_margins
+from ..operands import require_siso, system_behind
 
 
-def bode_plot(
-    data: Any,
+def bode_of_data(
+    items: list[Any],
     omega: Any = None,
     *fmt: Any,
     omega_limits: Any = None,
     omega_num: int | None = None,
     display_margins: bool | str | None = None,
+    resampled: bool = False,
     **kwargs: Any,
-) -> Any:
-    """Draw a Bode plot whose phase is right on any grid.
-
-    Parameters
-    ----------
-    data : system, frequency response or list of them
-        Delay systems, plain ones and frequency data can be mixed, as in ``[plant, rom]``.
-    omega, omega_limits, omega_num : optional
-        The frequencies, as in python-control. The default follows resonances and delays.
-    *fmt
-        Matplotlib format strings.
-    display_margins : bool or 'overlay', optional
-        Mark the exact gain and phase margins.
-    **kwargs
-        The other options of `control.bode_plot`.
-
-    Returns
-    -------
-    control.ControlPlot
-        The figure, axes and lines.
-
-    Examples
-    --------
-    >>> import control as ct, control_delay_bt as cd
-    >>> plant = ct.tf(1, [1, 1]) * cd.delay(2)
-    >>> cd.bode_plot([plant, cd.balred_delay(plant, 6)]).axes.shape
-    (2, 1)
-    """
-    items = list(data) if isinstance(data, list | tuple) else [data]
+) -> ct.ControlPlot:
+    """Draw frequency response data. If `resampled`, they have the frequencies asked for."""
     grid = {"omega_limits": omega_limits, "omega_num": omega_num}
-    if not any(isinstance(item, DelayStateSpace) or system_behind(item) for item in items):
+    if not any(map(system_behind, items)) and not resampled:
+        data = items if len(items) > 1 else items[0]
         return ct.bode_plot(data, omega, *fmt, **grid, display_margins=display_margins, **kwargs)
     if "margins" in kwargs:  # python-control would take the margins from the samples
         warn("The keyword 'margins' is deprecated; use 'display_margins'.", FutureWarning)
         if display_margins is not None:
             raise TypeError("Give either display_margins or margins, not both.")
         display_margins = kwargs.pop("margins")
-    if all(isinstance(item, ct.FrequencyResponseData) for item in items):
-        responses = [_named(item) for item in items]
-    else:
-        responses = _responses(items, omega, omega_limits, omega_num)
+    responses = [_named(item) for item in items]
+    if resampled:
         omega, grid = None, {}
     with_phase = kwargs.get("plot_phase")
     with_phase = responses[0].plot_phase if with_phase is None else with_phase
@@ -97,33 +69,6 @@ def bode_plot(
             if (phase := _phase(response, options)) is not None:
                 target[...] = phase.reshape(target.shape)
     return result
-
-
-def _responses(items: list[Any], omega: Any, omega_limits: Any, omega_num: int | None) -> list[Any]:
-    """Return the responses of the systems on one grid, and the frequency data among them."""
-    data = [item for item in items if isinstance(item, ct.FrequencyResponseData)]
-    systems = [item for item in items if not isinstance(item, ct.FrequencyResponseData)]
-    continuous = [realization_of(sys) for sys in systems if not _is_discrete(sys)]
-    continuous = continuous or [system for item in data if (system := system_behind(item))]
-    with single_thread():
-        covering = [item.omega for item in data]
-        grid = shared_omega(continuous, omega, omega_limits, omega_num, covering=covering)
-    return [_response(item, grid, omega is not None or omega_limits is not None) for item in items]
-
-
-def _is_discrete(sys: Any) -> bool:
-    return isinstance(sys, ct.LTI) and sys.isdtime(strict=True)
-
-
-def _response(item: Any, omega: Array, asked_for: bool) -> Any:
-    if isinstance(item, ct.FrequencyResponseData):
-        if asked_for and system_behind(item) is None:
-            with suppress(ValueError):  # data that lack these frequencies keep their own
-                return item.frequency_response(omega)
-        return _named(item)
-    if _is_discrete(item):
-        return item.frequency_response(omega[omega * item.dt < np.pi])
-    return frequency_response(item, omega)
 
 
 def _named(data: Any) -> Any:
@@ -170,21 +115,21 @@ def _redraw_phases(
                 line.set_ydata(new)
             changed.add(line.axes)
     for axes in changed:
-        axes.relim()
-        axes.autoscale(axis="y")
-        # python-control puts a tick every 45 degrees, which a delay turns into hundreds.
-        axes.yaxis.set_major_locator(AutoLocator())
-        axes.yaxis.set_major_formatter(ScalarFormatter())
-        if deg:
-            axes.yaxis.get_major_locator().set_params(steps=[1, 1.8, 3.6, 4.5, 9, 10])
-        axes.set_yticks([], minor=True)
+        rescale_phase_axis(axes, deg)
+
+
+def _exact_margins(system: Realization) -> tuple[float, float, float, float]:
+    require_siso(system, "Margins")
+    with single_thread():
+        gm, pm, _, wcg, wcp, _ = loop_margins(system, False, 0.0)
+    return gm, pm, wcg, wcp
 
 
 def _mark_margins(plot: Any, responses: list[Any], options: dict[str, Any]) -> None:
     notes = []
     for response in responses:
         system = system_behind(response)
-        gm, pm, *frequencies = margin(response if system is None else wrap(system))
+        gm, pm, *frequencies = ct.margin(response) if system is None else _exact_margins(system)
         wcg, wcp = np.array(frequencies) / (2 * np.pi if options["Hz"] else 1)
         for axes, omega in itertools.product(plot.axes.flat, (wcg, wcp)):
             if 0 < omega < np.inf:

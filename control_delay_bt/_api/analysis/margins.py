@@ -2,29 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias, overload
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..._checks import real_number, warn
-from ..._frequency.crossings import Curve
+from ..._checks import real_number
 from ..._linalg.matrices import Array
-from ..._model.algebra import feedback, gain
-from ..._model.realization import Realization
-from ..._projection.compression import small_equivalent
-from ..._projection.large_spectrum import Spectrum
-from ..._properties.visibility import without_hidden_axis_chains
-from ..models.system import DelayStateSpace
-from ..operands import working_on
+from ..._properties.margins import curve_of, least_destabilising_delay, loop_margins
+from ..operands import DelaySystem, require_siso, working_on
+from ..types import System
 
-#: `returnall` lists the gain margins up to this many times the smallest.
-_LISTED_RANGE = 100.0
+Loop: TypeAlias = System | ct.FrequencyResponseData | Sequence[ArrayLike]
+MarginMethod: TypeAlias = Literal["best", "poly", "frd"]
+Margins: TypeAlias = tuple[float, float, float, float, float, float]
+AllMargins: TypeAlias = tuple[Array, Array, Array, Array, Array, Array]
 
 
+@overload
 def stability_margins(
-    sysdata: Any, returnall: bool = False, epsw: float = 0.0, method: str = "best"
-) -> tuple[Any, ...]:
+    sysdata: Loop, returnall: Literal[False] = ..., epsw: float = ..., method: MarginMethod = ...
+) -> Margins: ...
+@overload
+def stability_margins(
+    sysdata: Loop, returnall: Literal[True], epsw: float = ..., method: MarginMethod = ...
+) -> AllMargins: ...
+@overload
+def stability_margins(
+    sysdata: Loop, returnall: bool, epsw: float = ..., method: MarginMethod = ...
+) -> Margins | AllMargins: ...
+def stability_margins(
+    sysdata: Loop, returnall: bool = False, epsw: float = 0.0, method: MarginMethod = "best"
+) -> Margins | AllMargins:
     """Return the gain, phase and stability margins of a SISO loop, to 1e-8.
 
     As in python-control, the gain margin is the one nearest to 1 and the phase margin the one
@@ -56,38 +67,15 @@ def stability_margins(
     >>> cd.stability_margins(loop, returnall=True)[0][:3].round(4)
     array([ 4.2512, 19.7047, 35.3818])
     """
-    if not isinstance(sysdata, DelayStateSpace):
+    if not isinstance(sysdata, DelaySystem):
         return ct.stability_margins(sysdata, returnall, epsw, method)
     lowest = real_number(epsw, "epsw")
     with working_on(sysdata) as system:
-        curve = _curve(system, "Margins")
-        wgc = _from(curve.gain_crossings(), lowest)
-        at_infinity = curve.final_circuit()
-        real = at_infinity[
-            (at_infinity.real < 0) & (abs(at_infinity.imag) < 1e-7 * abs(at_infinity))
-        ]
-        # Only where |L| is nearer to 1 than at the best crossing so far can a better one lie.
-        sizes = np.abs(np.append(curve.at(_from(curve.phase_crossings(), lowest)), real))
-        level = float(np.minimum(sizes, 1 / sizes).max(initial=0.0))
-        distance = np.abs(1 + np.append(curve.values[curve.omega >= lowest], at_infinity)).min(
-            initial=1.0
-        )
-        low = min(level, 1 - distance) if distance < 1 else level
-        curve.resolve(low, max(1 / level, 1 + distance) if level else np.inf)
-        if returnall:
-            curve.list_down_to(min(level, sizes.max(initial=0.0)) / _LISTED_RANGE)
-        wpc, wms = _from(curve.phase_crossings(), lowest), _from(curve.closest_approaches(), lowest)
-        gm, sm = 1 / np.abs(curve.at(wpc)), np.abs(1 + curve.at(wms))
-        pm = np.remainder(np.angle(curve.at(wgc), deg=True), 360.0) - 180.0
-    if returnall:
-        return gm, pm, sm, wpc, wgc, wms
-    gm, wpc = _with_infinity(gm, wpc, 1 / np.abs(real))
-    sm, wms = _with_infinity(sm, wms, np.abs(1 + at_infinity))
-    best = [_least(np.abs(np.log(gm)), gm, wpc), _least(np.abs(pm), pm, wgc), _least(sm, sm, wms)]
-    return (*(value for value, _ in best), *(omega for _, omega in best))
+        require_siso(system, "Margins")
+        return loop_margins(system, returnall, lowest)
 
 
-def margin(*args: Any) -> tuple[Any, ...]:
+def margin(*args: Loop | ArrayLike) -> tuple[float, float, float, float]:
     """Return the gain and phase margins of a SISO loop, and their frequencies.
 
     Parameters
@@ -107,13 +95,13 @@ def margin(*args: Any) -> tuple[Any, ...]:
     >>> print(*(f"{x:.4f}" for x in cd.margin(ct.tf(2, [5, 1]) * cd.delay(1))))
     4.2512 100.1522 1.6887 0.3464
     """
-    if len(args) != 1 or not isinstance(args[0], DelayStateSpace):
+    if len(args) != 1 or not isinstance(args[0], DelaySystem):
         return ct.margin(*args)
     gm, pm, _, wcg, wcp, _ = stability_margins(args[0])
     return gm, pm, wcg, wcp
 
 
-def delay_margin(sys: Any) -> float:
+def delay_margin(sys: System) -> float:
     """Return the least extra delay that destabilises a SISO loop in negative unit feedback.
 
     Parameters
@@ -134,18 +122,8 @@ def delay_margin(sys: Any) -> float:
     1.470796
     """
     with working_on(sys) as system:
-        system = without_hidden_axis_chains(system)
-        curve = _curve(system, "The delay margin")
-        if curve.limit >= 1:
-            return 0.0
-        omega = curve.gain_crossings()
-        # A curve inside the unit circle encircles nothing: closing it moves no root across.
-        closed = Spectrum(feedback(system, gain(np.eye(1)), -1.0) if omega.size else system)
-        if closed.chain >= 0 or closed.count_unstable(with_axis=False):
-            warn("The closed loop is unstable without any extra delay; its delay margin is 0.")
-            return 0.0
-        lags = np.remainder(np.angle(-curve.at(omega)) + 1e-12, 2 * np.pi) - 1e-12
-        return float(np.min(np.maximum(lags, 0) / omega, initial=np.inf))
+        require_siso(system, "The delay margin")
+        return least_destabilising_delay(system)
 
 
 def bandwidth(sys: Any, dbdrop: float) -> float:
@@ -158,29 +136,4 @@ def bandwidth(sys: Any, dbdrop: float) -> float:
     if not 0 < level < np.inf:
         return np.nan if level else np.inf
     with working_on(sys) as system:
-        return float(_curve(system, "The bandwidth").gain_crossings(level).min(initial=np.inf))
-
-
-def _curve(system: Realization, what: str) -> Curve:
-    if system.D.shape != (1, 1):
-        raise ct.ControlMIMONotImplemented(
-            f"{what} can be computed only for a SISO system, not one of shape {system.D.shape}. "
-            "Select one loop with sys[i, j]."
-        )
-    return Curve(small_equivalent(without_hidden_axis_chains(system)))
-
-
-def _from(omega: Array, lowest: float) -> Array:
-    return omega[omega >= lowest]
-
-
-def _with_infinity(values: Array, omega: Array, limits: Array) -> tuple[Array, Array]:
-    return np.append(values, limits), np.append(omega, np.full(len(limits), np.inf))
-
-
-def _least(cost: Array, values: Array, omega: Array) -> tuple[float, float]:
-    """Return the first entry of least cost, or python-control's (inf, nan) for none."""
-    if cost.size == 0:
-        return float("inf"), float("nan")
-    k = np.argmax(cost <= cost.min() + 1e-12)
-    return float(values[k]), float(omega[k])
+        return float(curve_of(system).gain_crossings(level).min(initial=np.inf))

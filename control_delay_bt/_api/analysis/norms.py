@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-from concurrent.futures import Executor
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from ..._checks import one_of, positive_number, warn
-from ..._frequency.h2 import h2_norm
-from ..._frequency.stable_part import StableResponse, unstable_part
-from ..._linalg.matrices import Array
-from ..._linalg.resources import Solver
-from ..._model.dead_time import without_port_delays
-from ..._model.realization import Realization
-from ..._projection.large_spectrum import Spectrum
-from ..._projection.projected import Accuracy, Form, Outcome, on_projection
-from ..._properties.visibility import plainly_visible, without_hidden_axis_chains
-from ..._roots.infinity import constant_gain, rolls_off
+from ..._linalg.resources import Executor, Solver
+from ..._properties.norms import InfiniteNormError, system_norm
 from ..operands import working_on
+from ..types import System
 
 #: The relative accuracy that is promised.
 _ACCURACY = 1e-6
-_ON_AXIS = "the system has poles on the imaginary axis"
 
 
 def norm(
-    sys: Any,
-    p: int | float | str = 2,
+    sys: System,
+    p: float | Literal["inf"] = 2,
     tol: float | None = None,
     print_warning: bool = True,
-    method: str | None = None,
+    method: Literal["slycot", "scipy"] | None = None,
     *,
     solver: Solver | None = None,
     executor: Executor | None = None,
@@ -81,58 +72,8 @@ def norm(
         one_of(method, "method", ("slycot", "scipy"))
     with working_on(sys, solver, executor, progress) as system:
         try:
-            return _norm(without_hidden_axis_chains(system), p == 2, min(tol or 1.0, _ACCURACY))
-        except _InfiniteError as reason:
+            return system_norm(system, p == 2, min(tol or 1.0, _ACCURACY))
+        except InfiniteNormError as reason:
             if print_warning:
                 warn(f"The norm is infinite: {reason}.")
             return float("inf")
-
-
-class _InfiniteError(Exception):
-    """The norm is infinite, for the reason given."""
-
-
-def _norm(system: Realization, is_h2: bool, tolerance: float) -> float:
-    spectrum = Spectrum(without_port_delays(system))
-    whole = Form(spectrum.normal, _roots_on_axis(spectrum, is_h2))
-    if is_h2 and (not rolls_off(whole.normal) or constant_gain(whole.normal).any()):
-        raise _InfiniteError("the system has direct feedthrough")
-
-    def measured(form: Form) -> Outcome[float]:
-        hidden = unstable_part(form.normal, form.roots)
-        if hidden.model.order:
-            raise _InfiniteError(_ON_AXIS)
-        response = StableResponse(form.normal, hidden, None)
-        if is_h2 and form is whole:
-            return Outcome(h2_norm(response), np.inf, np.inf)
-        peak = response.peak(tolerance=tolerance / 100)
-        result = h2_norm(response) if is_h2 else peak.gain
-        return Outcome(result, tolerance / 5 * peak.gain, peak.frequency)
-
-    outcome = None
-    if whole.normal.is_large:
-        if plainly_visible(whole.normal, np.unique(whole.roots)):
-            raise _InfiniteError(_ON_AXIS)
-        first = Accuracy(tolerance / 100)
-        outcome = on_projection(whole, spectrum.preconditioners, measured, first, only_on_axis=True)
-    return (outcome or measured(whole)).result
-
-
-def _roots_on_axis(spectrum: Spectrum, is_h2: bool) -> Array:
-    """Return them, unless the roots alone make the norm infinite."""
-    if spectrum.stability().stable if is_h2 else not spectrum.touches_axis():
-        return np.empty(0, dtype=complex)
-    unstable = "the system is unstable, or has a root on the imaginary axis"
-    if spectrum.chain >= 0:  # beside such a chain, the roots on the axis cannot be listed
-        raise _InfiniteError(unstable if is_h2 else _ON_AXIS)
-    if is_h2 and not spectrum.touches_axis():
-        raise _InfiniteError(unstable)
-    roots = spectrum.roots(0.0)
-    if is_h2 and np.any(roots.real > 0):
-        raise _InfiniteError(unstable)
-    if not np.any(roots.real == 0):
-        raise RuntimeError(
-            "A root of sys lies within rounding of the imaginary axis, and it cannot be told "
-            "whether the norm is finite. Give a better-conditioned realization."
-        )
-    return roots[roots.real == 0]

@@ -2,46 +2,76 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias, cast, overload
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._checks import one_of, positive_number, real_number, warn, whole_number
-from ..._frequency.phase import feature_range
 from ..._linalg.matrices import Array
-from ..._model.algebra import feedback, gain
+from ..._linalg.threads import single_thread
 from ..._model.evaluation import evaluate
 from ..._model.realization import Realization
-from ..._projection.compression import small_equivalent
 from ..._projection.large_spectrum import Spectrum
-from ..._properties.visibility import without_hidden_axis_chains
-from ..._roots.argument_principle import TooManyRootsError
+from ..._properties.encirclements import encirclements, indented_contour, open_and_closed
 from ..control_internals import changed_setting
-from ..models.system import wrap
-from ..operands import working_on
-from .frequency_response import shared_omega, system_behind
+from ..operands import ExactData, realization_of_system, require_siso, system_behind
+from ..types import System
+from .frequency_arguments import shared_omega
 
-#: The contour passes a pole on the axis at this share of the distance to the nearest feature.
-_INDENT = 1e-3
 #: A default contour starts at zero, and goes on from this share of the default lowest frequency.
 _LEAD_IN = 1e-2
 
 
+Loop: TypeAlias = System | ct.FrequencyResponseData
+
+
+@overload
 def nyquist_response(
-    sysdata: Any,
-    omega: Any = None,
-    omega_limits: Any = None,
+    sysdata: list[Any] | tuple[Any, ...],
+    omega: ArrayLike | None = ...,
+    omega_limits: ArrayLike | None = ...,
+    omega_num: int | None = ...,
+    return_contour: bool = ...,
+    warn_encirclements: bool = ...,
+    warn_nyquist: bool = ...,
+    *,
+    indent_direction: Literal["right", "left", "none"] | None = ...,
+    indent_radius: float | None = ...,
+    indent_points: int | None = ...,
+    encirclement_threshold: float | None = ...,
+) -> ct.NyquistResponseList: ...
+@overload
+def nyquist_response(
+    sysdata: Loop,
+    omega: ArrayLike | None = ...,
+    omega_limits: ArrayLike | None = ...,
+    omega_num: int | None = ...,
+    return_contour: bool = ...,
+    warn_encirclements: bool = ...,
+    warn_nyquist: bool = ...,
+    *,
+    indent_direction: Literal["right", "left", "none"] | None = ...,
+    indent_radius: float | None = ...,
+    indent_points: int | None = ...,
+    encirclement_threshold: float | None = ...,
+) -> ct.NyquistResponseData: ...
+def nyquist_response(
+    sysdata: Loop | Sequence[Loop],
+    omega: ArrayLike | None = None,
+    omega_limits: ArrayLike | None = None,
     omega_num: int | None = None,
     return_contour: bool = False,
     warn_encirclements: bool = True,
     warn_nyquist: bool = True,
     *,
-    indent_direction: str | None = None,
+    indent_direction: Literal["right", "left", "none"] | None = None,
     indent_radius: float | None = None,
     indent_points: int | None = None,
     encirclement_threshold: float | None = None,
-) -> Any:
+) -> ct.NyquistResponseData | ct.NyquistResponseList:
     """Return the Nyquist curve of a SISO loop and its clockwise encirclements of -1.
 
     The options that are left out follow python-control's ``nyquist`` settings.
@@ -99,23 +129,21 @@ def nyquist_response(
         return ct.NyquistResponseList(
             nyquist_response(sys, *arguments, **options) for sys in sysdata
         )
-    loop, name = sysdata, getattr(sysdata, "name", None)
+    name = getattr(sysdata, "name", None)
     if (known := system_behind(sysdata)) is not None:
-        loop, name = wrap(known, name=""), sysdata.sysname
-        omega = sysdata.omega if omega is None and omega_limits is None else omega
+        data = cast(ExactData, sysdata)
+        name = data.sysname
+        omega = data.omega if omega is None and omega_limits is None else omega
     elif isinstance(sysdata, ct.FrequencyResponseData) or (
         isinstance(sysdata, ct.LTI) and sysdata.isdtime(strict=True)
     ):
         return ct.nyquist_response(sysdata, *arguments, **options)
     direction, radius, points = _checked_options(options)
-    with working_on(loop) as system:
-        if system.D.shape != (1, 1):
-            raise ct.ControlMIMONotImplemented(
-                "A Nyquist curve needs a SISO system; use sys[i, j]."
-            )
-        small = small_equivalent(without_hidden_axis_chains(system))
-        closed = feedback(small, gain(np.eye(1)), -1.0)
-        count = _count(small, closed, direction == "left", warn_encirclements)
+    system = known or realization_of_system(sysdata)
+    with single_thread():
+        require_siso(system, "A Nyquist curve")
+        small, closed = open_and_closed(system)
+        count = encirclements(small, closed, direction == "left", warn_encirclements)
         # python-control's Nyquist curves ignore the setting for the periphery too.
         grid = shared_omega(
             [small, closed], omega, omega_limits, omega_num, with_periphery_setting=False
@@ -126,7 +154,9 @@ def nyquist_response(
         if direction == "none":
             contour = 1j * grid
         else:
-            contour = _indented(small, grid, -1 if direction == "left" else 1, radius, points)
+            contour = indented_contour(
+                small, grid, -1 if direction == "left" else 1, radius, points
+            )
         values = evaluate(small, contour)[:, 0, 0]
         if direction == "none":
             _check_unindented(small, values, warn_encirclements)
@@ -157,52 +187,3 @@ def _check_unindented(loop: Realization, values: Array, check: bool) -> None:
             f"as stable, and the curve does not show the turns about them. {remedy}",
             RuntimeWarning,
         )
-
-
-def _count(loop: Realization, closed: Realization, with_axis: bool, check: bool) -> int:
-    """Return the winding of 1 + L, which is that of det Delta closed less that of it open."""
-    before, after = Spectrum(loop), Spectrum(closed)
-    if before.chain == 0:
-        raise ValueError(
-            "The loop has infinitely many poles on the imaginary axis, and the curve turns about "
-            "each. Give the difference equation a leak, as in 1/(1 - 0.999*exp(-T*s))."
-        )
-    if max(before.chain, after.chain) >= 0:
-        raise ValueError(
-            "The Nyquist curve does not fall inside the unit circle at high frequency and turns "
-            "about -1 infinitely often: the loop is neutral and unstable. Add roll-off."
-        )
-    try:
-        counts = [
-            [s.count_unstable(side) for s in (after, before)] for side in (with_axis, not with_axis)
-        ]
-    except TooManyRootsError as error:
-        raise ValueError(f"The encirclements cannot be counted. {error}") from None
-    if (
-        check
-        and after.touches_axis()
-        and abs(counts[0][0] - counts[1][0]) > abs(counts[0][1] - counts[1][1])
-    ):
-        warn(
-            "The Nyquist curve passes through -1: the closed loop has roots on the imaginary axis."
-        )
-    return counts[0][0] - counts[0][1]
-
-
-def _indented(
-    loop: Realization, omega: Array, side: int, radius: float | None, points: int
-) -> Array:
-    """Return i `omega`, with a half circle around each pole on the axis."""
-    contour, spectrum = 1j * omega, Spectrum(loop)
-    roots = spectrum.roots(0.0) if spectrum.touches_axis() else contour[:0]
-    slowest = feature_range(loop)[0]
-    for pole in np.unique(roots[(roots.real == 0) & (roots.imag >= 0)].imag):
-        size = radius or _INDENT * max(pole / 10, slowest)
-        if not omega[0] - size <= pole <= omega[-1] + size:
-            continue
-        angles = np.linspace(-np.pi / 2 * (pole > 0), np.pi / 2, points)
-        arc = 1j * pole + size * (side * np.cos(angles) + 1j * np.sin(angles))
-        contour = np.concatenate(
-            [contour[contour.imag < pole - size], arc, contour[contour.imag > pole + size]]
-        )
-    return contour

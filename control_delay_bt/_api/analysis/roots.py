@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..._checks import real_number, warn
 from ..._linalg.matrices import Array
 from ..._linalg.resources import Solver
@@ -11,10 +9,11 @@ from ..._projection.large_spectrum import Spectrum
 from ..._properties.visibility import is_unstable_only_inside
 from ..._roots.argument_principle import TooManyRootsError
 from ..operands import working_on
+from ..types import System
 
 
 def characteristic_roots(
-    sys: Any,
+    sys: System,
     min_real: float | None = None,
     *,
     solver: Solver | None = None,
@@ -74,7 +73,7 @@ def characteristic_roots(
 
 
 def spectral_abscissa(
-    sys: Any, *, solver: Solver | None = None, progress: bool | None = None
+    sys: System, *, solver: Solver | None = None, progress: bool | None = None
 ) -> float:
     """Return the supremum of the real parts of the characteristic roots.
 
@@ -111,7 +110,7 @@ def spectral_abscissa(
         return abscissa
 
 
-def is_stable(sys: Any, *, solver: Solver | None = None, progress: bool | None = None) -> bool:
+def is_stable(sys: System, *, solver: Solver | None = None, progress: bool | None = None) -> bool:
     """Tell whether the system is exponentially stable, hidden modes included.
 
     Parameters

@@ -11,7 +11,7 @@ from ..._linalg.matrices import EPS, Array
 from ..._model.parsing import parse_matrix
 from ..._simulation.horizon import default_times
 from ..._simulation.responses import Past
-from ..models.system import as_system, realization_of
+from ..operands import realization_of_system
 from ..signals import positions_of
 
 #: Most output times.
@@ -69,7 +69,7 @@ def parse_times(timepts: Any, count: Any, systems: list[Any]) -> Array:
     if timepts is None or np.size(timepts) == 1:
         final = None if timepts is None else positive_number(np.ravel(timepts)[0], "timepts")
         count = None if count is None else whole_number(count, "timepts_num", 2, MAX_TIMES)
-        return default_times([realization_of(as_system(sys)) for sys in systems], final, count)
+        return default_times([realization_of_system(sys) for sys in systems], final, count)
     whole_number(np.size(timepts), "The number of timepts", 2, MAX_TIMES)
     times = np.squeeze(parse_matrix(timepts, "timepts"))
     if times.ndim != 1 or np.any(np.diff(times) <= 0):

@@ -15,8 +15,10 @@ from ..._model.delayed_matrix import DelayedMatrix
 from ..._model.descriptor import require_regular
 from ..._model.parsing import Terms, extent, parse_delay, parse_matrix, parse_terms, shaped
 from ..._model.realization import Realization
+from ..operands import names_of, realization_of
 from ..signals import Labels
-from .system import DelayStateSpace, as_system, names_of, realization_of, wrap
+from ..types import MatrixLike, MatrixOrMapping, Operand
+from .system import DelayStateSpace, as_system, wrap
 
 
 def delay(tau: float) -> DelayStateSpace:
@@ -41,7 +43,7 @@ def delay(tau: float) -> DelayStateSpace:
     return wrap(Realization.static(diagonal_delay(np.array([parse_delay(tau, "tau")]))))
 
 
-def exp(exponent: Any) -> DelayStateSpace:
+def exp(exponent: ct.TransferFunction) -> DelayStateSpace:
     """Return the pure delay written as ``exp(-tau * s)``.
 
     Parameters
@@ -73,8 +75,8 @@ def exp(exponent: Any) -> DelayStateSpace:
 
 
 def delayss(
-    *args: Any,
-    E: Any = None,
+    *args: Operand | MatrixOrMapping,
+    E: MatrixLike | None = None,
     input_delay: ArrayLike | None = None,
     output_delay: ArrayLike | None = None,
     io_delay: ArrayLike | None = None,
@@ -136,13 +138,13 @@ def delayss(
 
 
 def second_order(
-    mass: Any,
-    damping: Any,
-    stiffness: Any,
-    B: Any,
-    C: Any = None,
+    mass: MatrixLike,
+    damping: MatrixOrMapping,
+    stiffness: MatrixOrMapping,
+    B: MatrixOrMapping,
+    C: MatrixOrMapping | None = None,
     *,
-    C_velocity: Any = None,
+    C_velocity: MatrixOrMapping | None = None,
     name: str | None = None,
     inputs: Labels = None,
     outputs: Labels = None,

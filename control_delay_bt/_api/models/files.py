@@ -16,6 +16,8 @@ from ..._io.files import open_variables
 from ..._io.layouts import LAYOUTS, LayoutError, find_scope, read_layout
 from ..._io.own_format import MARKER, from_variables, to_variables
 from ..._io.variables import Variables, describe
+from ..operands import names_of
+from ..types import System
 from .system import DelayStateSpace, as_system
 
 Names: TypeAlias = str | Sequence[str] | Mapping[float, str] | None
@@ -108,7 +110,7 @@ def load_mat(
             ) from None
 
 
-def save_mat(path: str | os.PathLike[str], sys: Any) -> None:
+def save_mat(path: str | os.PathLike[str], sys: System) -> None:
     """Write a system to a MATLAB file, from which `load_mat` restores it exactly.
 
     An existing file is replaced only once the new one is complete.
@@ -129,7 +131,8 @@ def save_mat(path: str | os.PathLike[str], sys: Any) -> None:
     array([2.])
     """
     target = _as_path(path).resolve()
-    variables = to_variables(as_system(sys))
+    system = as_system(sys)
+    variables = to_variables(system.matrices(), names_of(system, system.nstates))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is in a folder that does not exist: {target.parent}")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")

@@ -1,4 +1,4 @@
-"""python-control's block-diagram functions, for any mix of delay systems and plain ones."""
+"""python-control's block-diagram functions and minreal, for delay systems and plain ones."""
 
 from __future__ import annotations
 
@@ -7,10 +7,16 @@ from typing import Any
 
 import control as ct
 
-from .system import DelayStateSpace, realization_of, wrap
+from ..operands import realization_of
+from ..signals import Labels
+from ..types import Operand, System
+from .minimal import minimal_realization
+from .system import DelayStateSpace, wrap
 
 
-def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
+def feedback(
+    sys1: Operand, sys2: Operand = 1, sign: float = -1, **kwargs: Labels
+) -> DelayStateSpace | ct.LTI:
     """Close a feedback loop, keeping every delay exact.
 
     Parameters
@@ -49,7 +55,7 @@ def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
     return loop
 
 
-def series(*sys: Any, **kwargs: Any) -> Any:
+def series(*sys: Operand, **kwargs: Labels) -> DelayStateSpace | ct.LTI:
     """Connect systems in series: the signal passes through them in the order given.
 
     Parameters
@@ -73,7 +79,7 @@ def series(*sys: Any, **kwargs: Any) -> Any:
     return _joined(ct.series, sys, kwargs)
 
 
-def parallel(*sys: Any, **kwargs: Any) -> Any:
+def parallel(*sys: Operand, **kwargs: Labels) -> DelayStateSpace | ct.LTI:
     """Add systems that share their inputs.
 
     Parameters
@@ -97,7 +103,7 @@ def parallel(*sys: Any, **kwargs: Any) -> Any:
     return _joined(ct.parallel, sys, kwargs)
 
 
-def append(*sys: Any, **kwargs: Any) -> Any:
+def append(*sys: Operand, **kwargs: Labels) -> DelayStateSpace | ct.LTI:
     """Place systems side by side, unconnected.
 
     Parameters
@@ -119,6 +125,54 @@ def append(*sys: Any, **kwargs: Any) -> Any:
     (2, 2)
     """
     return _joined(ct.append, sys, kwargs)
+
+
+def minreal(sys: System, tol: float | None = None) -> DelayStateSpace | ct.LTI:
+    """Return the same transfer function without its hidden modes.
+
+    It removes the states and delays that lie on no path from an input to an output, and the
+    modes that cancel, also through a delay. Each cancellation is confirmed on the transfer
+    function. A system that has over 200 states after the first step gets only that.
+
+    A hidden mode that is unstable in the real plant stays unstable there. Remove only those that
+    come from the way a formula was typed, as in ``C * feedback(1, G * C)``.
+
+    Parameters
+    ----------
+    sys : DelayStateSpace, StateSpace or TransferFunction
+        The system. A transfer function or a discrete-time system goes to python-control.
+    tol : float, optional
+        The relative change of the transfer function that is allowed; by default 1e-10.
+
+    Returns
+    -------
+    DelayStateSpace, StateSpace or TransferFunction
+        Of the type of `sys`, with its signal names. The states keep their names unless a
+        cancellation mixed them.
+
+    Warns
+    -----
+    UserWarning
+        If a hidden unstable mode remains. That of a hold, ``(1 - exp(-T*s))/s``, has no
+        realization without it.
+
+    Examples
+    --------
+    >>> import control as ct, control_delay_bt as cd
+    >>> pi, plant = ct.tf([0.5, 0.5], [1, 0]), ct.tf(1, [1, 1]) * cd.delay(1)
+    >>> effort = pi * cd.feedback(1, plant * pi)
+    >>> effort.nstates, cd.minreal(effort).nstates, cd.is_stable(cd.minreal(effort))
+    (3, 1, True)
+    """
+    if isinstance(sys, ct.TransferFunction) or (
+        isinstance(sys, ct.StateSpace) and sys.isdtime(strict=True)
+    ):
+        return sys.minreal() if tol is None else sys.minreal(tol)
+    if isinstance(sys, DelayStateSpace):
+        return sys.minreal(tol)
+    small, names = minimal_realization(sys, tol)
+    matrices = (part.instantaneous.copy() for part in (small.A, small.B, small.C, small.D))
+    return ct.StateSpace(*matrices, dt=sys.dt, remove_useless_states=False, **names)
 
 
 def _joined(function: Callable[..., Any], systems: Sequence[Any], names: dict[str, Any]) -> Any:

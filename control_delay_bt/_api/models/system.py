@@ -14,21 +14,23 @@ from numpy.typing import ArrayLike
 from ..._checks import real_number, warn, whole_number
 from ..._linalg.matrices import Array, is_identity
 from ..._model import algebra
-from ..._model.conversion import from_plain
 from ..._model.evaluation import evaluate
 from ..._model.parsing import parse_realization
 from ..._model.quotient import divide
 from ..._model.realization import Realization
 from ..control_internals import guard_system
+from ..operands import names_of, realization_of, realization_of_system
 from ..signals import Labels, checked_labels, if_distinct, positions_of
-from .methods import Delegates
+from ..types import MatrixLike, MatrixOrMapping, Operand, Signals
+from .methods import AnalysisMethods
+from .minimal import minimal_realization
 
 #: Highest power of a system: each factor adds a copy of its states.
 MAX_POWER = 1000
 _OPERANDS = (ct.StateSpace, ct.TransferFunction, numbers.Number, np.ndarray, np.generic, list)
 
 
-class DelayStateSpace(Delegates, ct.LTI):
+class DelayStateSpace(AnalysisMethods):
     r"""A linear system with exact time delays.
 
     .. math::
@@ -65,12 +67,12 @@ class DelayStateSpace(Delegates, ct.LTI):
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        D: Any = None,
+        A: MatrixOrMapping,
+        B: MatrixOrMapping,
+        C: MatrixOrMapping,
+        D: MatrixOrMapping | None = None,
         *,
-        E: Any = None,
+        E: MatrixLike | None = None,
         name: str | None = None,
         inputs: Labels = None,
         outputs: Labels = None,
@@ -98,15 +100,6 @@ class DelayStateSpace(Delegates, ct.LTI):
             dt=0,
         )
         self._realization, self.nstates = realization, realization.nstates
-
-    @property
-    def state_index(self) -> dict[str, int]:
-        # Made on demand: a million default labels cost more than the model does.
-        return self._state_index or {f"x[{i}]": i for i in range(self.nstates or 0)}
-
-    @state_index.setter
-    def state_index(self, index: dict[str, int]) -> None:
-        self._state_index = index
 
     @property
     def delays(self) -> Array:
@@ -138,7 +131,7 @@ class DelayStateSpace(Delegates, ct.LTI):
 
     def __call__(
         self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
-    ) -> Any:
+    ) -> Array:
         """Evaluate the transfer function exactly.
 
         Parameters
@@ -167,7 +160,7 @@ class DelayStateSpace(Delegates, ct.LTI):
             raise TypeError(f"x must be a complex number or a list of them, got {x!r}.") from error
         if points.ndim > 1 or not np.isfinite(points).all():
             raise ValueError("x must be a finite complex number or a 1-D array of them.")
-        values = self._values_at(np.atleast_1d(points))
+        values = evaluate(self._realization, np.atleast_1d(points)).transpose(1, 2, 0)
         if warn_infinite and np.isinf(values).any():
             warn("The system is evaluated at a pole; the value is infinite.", RuntimeWarning)
         guard_system(self, np.atleast_1d(points), values)
@@ -180,10 +173,7 @@ class DelayStateSpace(Delegates, ct.LTI):
             return np.squeeze(values)
         return values[0, 0] if squeeze is None and self.issiso() else values
 
-    def _values_at(self, points: Array) -> Array:
-        return evaluate(self._realization, points).transpose(1, 2, 0)
-
-    def dcgain(self, warn_infinite: bool = False) -> Any:
+    def dcgain(self, warn_infinite: bool = False) -> float | Array:
         """Return the gain at s = 0: the limit if there is one, and infinite at a pole.
 
         Parameters
@@ -205,7 +195,7 @@ class DelayStateSpace(Delegates, ct.LTI):
         """
         return self(0, warn_infinite=warn_infinite).real
 
-    def feedback(self, other: Any = 1, sign: float = -1) -> DelayStateSpace:
+    def feedback(self, other: Operand = 1, sign: float = -1) -> DelayStateSpace:
         """Close a loop with `other` in the feedback path.
 
         Parameters
@@ -229,7 +219,7 @@ class DelayStateSpace(Delegates, ct.LTI):
         path = realization_of(other, "The feedback path")
         return wrap(algebra.feedback(self._realization, path, real_number(sign, "sign")))
 
-    def append(self, other: Any) -> DelayStateSpace:
+    def append(self, other: Operand) -> DelayStateSpace:
         """Place `other` beside this system, unconnected.
 
         Parameters
@@ -250,7 +240,7 @@ class DelayStateSpace(Delegates, ct.LTI):
         """
         return wrap(algebra.block_diagonal([self._realization, realization_of(other, "other")]))
 
-    def lft(self, other: Any, nu: int = -1, ny: int = -1) -> DelayStateSpace:
+    def lft(self, other: Operand, nu: int = -1, ny: int = -1) -> DelayStateSpace:
         """Close the lower loop with a controller, as `control.StateSpace.lft` does.
 
         Parameters
@@ -280,7 +270,12 @@ class DelayStateSpace(Delegates, ct.LTI):
         ny = most_y if ny == -1 else whole_number(ny, "ny", 0, most_y)
         return wrap(algebra.lower_lft(self._realization, controller, nu, ny))
 
-    def __getitem__(self, key: Any) -> DelayStateSpace:
+    def minreal(self, tol: float | None = None) -> DelayStateSpace:
+        """Return the same transfer function without its hidden modes; see `minreal`."""
+        realization, names = minimal_realization(self, tol)
+        return wrap(realization, **names)
+
+    def __getitem__(self, key: tuple[Signals, Signals]) -> DelayStateSpace:
         if not isinstance(key, tuple) or len(key) != 2:
             raise TypeError(f"Index a system as sys[outputs, inputs], not with {key!r}.")
         rows = positions_of(key[0], self.output_labels, "output")
@@ -301,28 +296,28 @@ class DelayStateSpace(Delegates, ct.LTI):
     def __neg__(self) -> DelayStateSpace:
         return wrap(algebra.scaled(self._realization, -1.0))
 
-    def __add__(self, other: Any) -> DelayStateSpace:
+    def __add__(self, other: Operand) -> DelayStateSpace:
         return self._combine(other, algebra.add)
 
-    def __radd__(self, other: Any) -> DelayStateSpace:
+    def __radd__(self, other: Operand) -> DelayStateSpace:
         return self._combine(other, lambda ours, theirs: algebra.add(theirs, ours))
 
-    def __sub__(self, other: Any) -> DelayStateSpace:
+    def __sub__(self, other: Operand) -> DelayStateSpace:
         return self._combine(other, lambda a, b: algebra.add(a, algebra.scaled(b, -1.0)))
 
-    def __rsub__(self, other: Any) -> DelayStateSpace:
+    def __rsub__(self, other: Operand) -> DelayStateSpace:
         return (-self).__radd__(other)
 
-    def __mul__(self, other: Any) -> DelayStateSpace:
+    def __mul__(self, other: Operand) -> DelayStateSpace:
         return self._combine(other, algebra.multiply)
 
-    def __rmul__(self, other: Any) -> DelayStateSpace:
+    def __rmul__(self, other: Operand) -> DelayStateSpace:
         return self._combine(other, lambda ours, theirs: algebra.multiply(theirs, ours))
 
-    def __truediv__(self, other: Any) -> DelayStateSpace:
+    def __truediv__(self, other: Operand) -> DelayStateSpace:
         return self._combine(other, divide)
 
-    def __rtruediv__(self, other: Any) -> DelayStateSpace:
+    def __rtruediv__(self, other: Operand) -> DelayStateSpace:
         return self._combine(other, lambda ours, theirs: divide(theirs, ours))
 
     def __pow__(self, power: int) -> DelayStateSpace:
@@ -358,31 +353,12 @@ def wrap(realization: Realization, **names: Any) -> DelayStateSpace:
     return system
 
 
-def realization_of(value: Any, name: str = "sys") -> Realization:
-    """Return the realization of a delay system, plain system, number or array."""
-    return value._realization if isinstance(value, DelayStateSpace) else from_plain(value, name)
-
-
 def as_system(value: Any, name: str = "sys") -> DelayStateSpace:
     """Return a delay or plain system as a DelayStateSpace with the same names."""
     if isinstance(value, DelayStateSpace):
         return value
-    if not isinstance(value, ct.InputOutputSystem):
-        raise TypeError(
-            f"{name} must be a DelayStateSpace, StateSpace or TransferFunction, "
-            f"not a {type(value).__name__}."
-        )
-    realization = from_plain(value, name)
+    realization = realization_of_system(value, name)
     return wrap(realization, **names_of(value, realization.nstates))
-
-
-def names_of(system: Any, nstates: int | None = None) -> dict[str, Any]:
-    """Return the names that a derived system inherits; those of the states if it has `nstates`."""
-    names = {"name": system.name, "inputs": system.input_labels, "outputs": system.output_labels}
-    if nstates and nstates == system.nstates:
-        ours = isinstance(system, DelayStateSpace)
-        names["states"] = list(system._state_index if ours else system.state_index) or None
-    return names
 
 
 def _described(label: str, matrix: Any) -> str:

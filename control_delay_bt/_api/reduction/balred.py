@@ -2,40 +2,76 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from concurrent.futures import Executor
-from typing import Any
+from typing import overload
 
+import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._checks import whole_number
 from ..._linalg.matrices import Array
-from ..._linalg.resources import Solver
-from ..._model.realization import Realization
-from ..._reduction.options import DEFAULT_MAX_ORDER, ORDER_LIMIT, Options, parse_options
+from ..._linalg.resources import Executor, Solver
+from ..._reduction.options import DEFAULT_MAX_ORDER, ORDER_LIMIT, Options
 from ..._reduction.problem import hankel_values, solve
-from ..models.system import names_of, realization_of
-from ..operands import working_on
-from .report import DelayReduction, as_state_space
+from ..operands import as_state_space, names_of, working_on
+from ..types import Integer, Method, Operand, Orders, Shifts, Stopping, System, WeightLike
+from .arguments import parse_options
+from .report import DelayReduction
 
 
+@overload
 def balred_delay(
-    sys: Any,
-    orders: int | Iterable[int] | None = None,
-    method: str = "truncate",
+    sys: System,
+    orders: Integer | None = ...,
+    method: Method = ...,
+    *,
+    atol: float | None = ...,
+    rtol: float | None = ...,
+    weight: WeightLike | None = ...,
+    controller: Operand | None = ...,
+    omega_limits: ArrayLike | None = ...,
+    shifts: Shifts = ...,
+    stopping: Stopping = ...,
+    max_order: Integer = ...,
+    solver: Solver | None = ...,
+    executor: Executor | None = ...,
+    progress: bool | None = ...,
+) -> ct.StateSpace: ...
+@overload
+def balred_delay(
+    sys: System,
+    orders: Orders,
+    method: Method = ...,
+    *,
+    atol: float | None = ...,
+    rtol: float | None = ...,
+    weight: WeightLike | None = ...,
+    controller: Operand | None = ...,
+    omega_limits: ArrayLike | None = ...,
+    shifts: Shifts = ...,
+    stopping: Stopping = ...,
+    max_order: Integer = ...,
+    solver: Solver | None = ...,
+    executor: Executor | None = ...,
+    progress: bool | None = ...,
+) -> list[ct.StateSpace]: ...
+def balred_delay(
+    sys: System,
+    orders: Integer | Orders | None = None,
+    method: Method = "truncate",
     *,
     atol: float | None = None,
     rtol: float | None = None,
-    weight: Any = None,
-    controller: Any = None,
-    omega_limits: Sequence[float] | None = None,
-    shifts: str | Sequence[complex] = "adaptive",
-    stopping: str = "error",
-    max_order: int = DEFAULT_MAX_ORDER,
+    weight: WeightLike | None = None,
+    controller: Operand | None = None,
+    omega_limits: ArrayLike | None = None,
+    shifts: Shifts = "adaptive",
+    stopping: Stopping = "error",
+    max_order: Integer = DEFAULT_MAX_ORDER,
     solver: Solver | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> ct.StateSpace | list[ct.StateSpace]:
     """Reduce a delay system to a small, plain state-space model.
 
     The method is operator-ADI balanced truncation [1]_, which never discretises the delays.
@@ -131,7 +167,8 @@ def balred_delay(
         shifts,
         stopping,
         max_order,
-        *_weighting(weight, controller),
+        weight,
+        controller,
         "orders",
     )
     with working_on(sys, solver, executor, progress) as system:
@@ -142,18 +179,18 @@ def balred_delay(
 
 
 def reduce_delay(
-    sys: Any,
-    order: int | None = None,
-    method: str = "truncate",
+    sys: System,
+    order: Integer | None = None,
+    method: Method = "truncate",
     *,
     atol: float | None = None,
     rtol: float | None = None,
-    weight: Any = None,
-    controller: Any = None,
-    omega_limits: Sequence[float] | None = None,
-    shifts: str | Sequence[complex] = "adaptive",
-    stopping: str = "error",
-    max_order: int = DEFAULT_MAX_ORDER,
+    weight: WeightLike | None = None,
+    controller: Operand | None = None,
+    omega_limits: ArrayLike | None = None,
+    shifts: Shifts = "adaptive",
+    stopping: Stopping = "error",
+    max_order: Integer = DEFAULT_MAX_ORDER,
     solver: Solver | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -194,7 +231,8 @@ def reduce_delay(
         shifts,
         stopping,
         max_order,
-        *_weighting(weight, controller),
+        weight,
+        controller,
         "order",
     )
     with working_on(sys, solver, executor, progress) as system:
@@ -203,8 +241,8 @@ def reduce_delay(
 
 
 def hsvd(
-    sys: Any,
-    count: int = 20,
+    sys: System,
+    count: Integer = 20,
     *,
     solver: Solver | None = None,
     executor: Executor | None = None,
@@ -233,26 +271,6 @@ def hsvd(
     >>> cd.hsvd(cd.DelayStateSpace({0: -2, 1.0: 0.5}, 1, 1), 3).round(4)
     array([0.3024, 0.043 , 0.0164])
     """
-    count = whole_number(count, "count", 1, ORDER_LIMIT)
+    orders = [whole_number(count, "count", 1, ORDER_LIMIT)]
     with working_on(sys, solver, executor, progress) as system:
-        return hankel_values(system, Options([count], max_order=ORDER_LIMIT))
-
-
-def _weighting(
-    weight: Any, controller: Any
-) -> tuple[tuple[Realization | None, Realization | None], Realization | None]:
-    """Return the realizations of the output and input weights, and of the controller."""
-    if not isinstance(weight, tuple):
-        sides = (None, "weight"), (weight, "weight")
-    elif len(weight) == 2:
-        sides = (weight[0], "weight[0]"), (weight[1], "weight[1]")
-    else:
-        raise ValueError(
-            f"weight is a tuple of {len(weight)}, but a tuple must be (W_out, W_in), where None "
-            "is the identity. For a weight on each channel use numpy.diag or append."
-        )
-    output, input_, feedback = (
-        None if value is None else realization_of(value, name)
-        for value, name in (*sides, (controller, "controller"))
-    )
-    return (output, input_), feedback
+        return hankel_values(system, Options(orders, max_order=ORDER_LIMIT))

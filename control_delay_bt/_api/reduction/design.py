@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
 
@@ -11,30 +10,31 @@ import control as ct
 import numpy as np
 
 from ..._checks import positive_number, whole_number
-from ..._frequency.peak import Response, Survey
-from ..._frequency.sampling import log_grid, with_ripple
-from ..._linalg.matrices import Array, largest_gain
-from ..._linalg.resources import Solver
+from ..._frequency.peak import Response
+from ..._linalg.matrices import largest_gain
+from ..._linalg.resources import Executor, Solver
 from ..._linalg.threads import single_thread
 from ..._model.algebra import feedback, gain, multiply
 from ..._model.descriptor import normal_form
 from ..._model.evaluation import evaluate
 from ..._model.rational import Rational
 from ..._model.realization import Realization
+from ..._plotting.design import draw_design
+from ..._reduction.curves import design_frequencies
 from ..._reduction.design import DEFAULT_DESIGN_ORDER, Design, DesignFailedError, find_design
 from ..._reduction.options import DEFAULT_MISMATCH, ORDER_LIMIT
 from ..analysis.time_responses import step_response
-from ..models.system import names_of, realization_of, wrap
-from ..operands import working_on
-from .report import as_state_space
+from ..models.system import DelayStateSpace, wrap
+from ..operands import as_state_space, names_of, realization_of, working_on
+from ..types import Integer, Operand, System
 
 
 def design_on_model(
-    sys: Any,
-    design: Callable[[ct.StateSpace], Any],
+    sys: System,
+    design: Callable[[ct.StateSpace], Operand],
     *,
     mismatch: float = DEFAULT_MISMATCH,
-    max_order: int = DEFAULT_DESIGN_ORDER,
+    max_order: Integer = DEFAULT_DESIGN_ORDER,
     solver: Solver | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -96,7 +96,7 @@ def design_on_model(
             f"mismatch must be below 1, got {mismatch!r}: only then does the stability of the "
             "model's loop say anything of the plant's."
         )
-    max_order = whole_number(max_order, "max_order", 1, ORDER_LIMIT)
+    most = whole_number(max_order, "max_order", 1, ORDER_LIMIT)
 
     def designer(model: Rational) -> tuple[Any, Realization]:
         try:
@@ -114,7 +114,7 @@ def design_on_model(
             raise DesignFailedError(error) from None
 
     with working_on(sys, solver, executor, progress) as system:
-        found = find_design(system, designer, float(mismatch), max_order)
+        found = find_design(system, designer, float(mismatch), most)
         return DelayDesign(system, found, names_of(sys))
 
 
@@ -148,7 +148,7 @@ class DelayDesign:
         self.model = as_state_space(design.model, names)
         self.loop = self._closed(system, f"{names['name']}$loop")
 
-    def _closed(self, plant: Realization, name: str) -> Any:
+    def _closed(self, plant: Realization, name: str) -> DelayStateSpace:
         """Return the loop around `plant`, from the reference to the output."""
         outputs = self._names["outputs"]
         loop = feedback(multiply(plant, self._design.realization), gain(np.eye(1)), -1.0)
@@ -180,19 +180,17 @@ class DelayDesign:
         >>> cd.design_on_model(plant, lambda model: ct.tf(0.05, [1, 0])).plot().axes.shape
         (1, 3)
         """
-        from ..._plotting.design import draw_design
-
         design = self._design
         with single_thread():
             loops = [self._closed(g, "loop") for g in (design.model.realization, design.plant)]
             steps = step_response(loops, squeeze=False)
-            omega = self._frequencies()
+            omega = design_frequencies(design)
             sensitivities = [
                 largest_gain(evaluate(response.system, 1j * omega))
                 for response in self._sensitivities
             ]
             mismatch = design.candidate.response.misfit(design.candidate.model, omega)
-        return draw_design(
+        drawing = draw_design(
             self.model.nstates,
             steps[0].time,
             [np.einsum("iit->it", step.outputs) for step in steps],
@@ -201,18 +199,7 @@ class DelayDesign:
             sensitivities,
             mismatch,
         )
-
-    def _frequencies(self) -> Array:
-        """Return a grid from below the slowest feature to where the mismatch has faded."""
-        response, model = self._design.candidate.response, self._design.candidate.model
-        survey = Survey(response, model, 0.1)
-        rates = np.abs(self._design.model.poles)
-        centre = rates.max(initial=0.0) or 1 / (response.delay or 1.0)
-        visible = survey.omega[survey.gains > 0.2 * survey.gains.max()]
-        high = float(np.clip(2 * visible.max(initial=0.0), 3 * centre, 30 * centre))
-        low = float(np.clip(3 * response.omega[1], 1e-5 * high, 1e-2 * high))
-        omega = np.union1d(survey.omega, log_grid(low, high, 100))
-        return with_ripple(omega[(omega >= low) & (omega <= high)], response.delay, 4000)
+        return ct.ControlPlot(*drawing)
 
     def __repr__(self) -> str:
         with single_thread():

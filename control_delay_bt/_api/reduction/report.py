@@ -10,14 +10,14 @@ import control as ct
 import numpy as np
 
 from ..._checks import warn
-from ..._frequency.peak import Survey
-from ..._frequency.sampling import log_grid, rate_range, with_ripple
-from ..._linalg.matrices import Array, largest_gain
 from ..._linalg.threads import single_thread
-from ..._model.rational import Rational
+from ..._plotting.reduction import draw_reduction
 from ..._reduction.candidate import Candidate
-from ..._reduction.options import parse_order
+from ..._reduction.curves import reduction_curves
 from ..._reduction.problem import SMALLER_MODELS, Problem
+from ..operands import as_state_space
+from ..types import Integer
+from .arguments import parse_order
 
 #: From this order on, a model with over twice the states of its plant gets a hint.
 _LARGE_ORDER = 20
@@ -91,7 +91,7 @@ class DelayReduction:
         with single_thread():
             return self._problem.reducer.history(self._candidate.model.order, self._checkpoints)
 
-    def with_order(self, order: int) -> DelayReduction:
+    def with_order(self, order: Integer) -> DelayReduction:
         """Return the reduction to another order, without repeating the iteration.
 
         A higher order continues the iteration from where it stopped, if it needs to.
@@ -126,7 +126,7 @@ class DelayReduction:
             )
         return result
 
-    def plot(self) -> Any:
+    def plot(self) -> ct.ControlPlot:
         """Draw the Hankel values, both responses, and the error against its lower bound.
 
         With `weight` or `controller`, the values and the error are the weighted ones.
@@ -142,13 +142,12 @@ class DelayReduction:
         >>> cd.reduce_delay(ct.tf(1, [1, 1]) * cd.delay(1), 10).plot().axes.shape
         (1, 3)
         """
-        from ..._plotting.reduction import draw_reduction
-
         with single_thread():
-            omega, gains = self._curves()
-        return draw_reduction(
+            omega, gains = reduction_curves(self._problem, self._candidate)
+        drawing = draw_reduction(
             self.hsv, self.model.nstates, omega, gains, self.error, self.lower_bound, self._measure
         )
+        return ct.ControlPlot(*drawing)
 
     @property
     def _measure(self) -> str:
@@ -156,21 +155,6 @@ class DelayReduction:
         if options.controller:
             return "loop mismatch"
         return "weighted error" if options.is_weighted else "error"
-
-    def _curves(self) -> tuple[Array, list[Array]]:
-        """Return frequencies, and the gains of the plant, the model and the error on them."""
-        response, model = self._problem.response, self._candidate.model
-        rates = np.abs(model.poles) if model.order else np.array(rate_range(response.system))
-        low, high = response.band or (0.0, 8 * rates.max())
-        if response.weights and np.isfinite(self.peak_frequency):
-            high = max(high, 4 * self.peak_frequency)
-        low = low or min(rates.min(), rate_range(response.system)[0], high / 100) / 10
-        omega = np.union1d(Survey(response, model, 0.1).omega, log_grid(low, high, 100))
-        omega = with_ripple(omega[(omega >= low) & (omega <= high)], 2 * response.delay, 4000)
-        plant, reduced = response.at(omega), model.at(1j * omega)
-        unstable = self._problem.unstable.model.at(1j * omega + 1e-12 * low)
-        curves = plant + unstable, reduced + unstable, response.errors(model, omega)
-        return omega, [largest_gain(curve) for curve in curves]
 
     def __repr__(self) -> str:
         problem, order = self._problem, self.model.nstates
@@ -192,10 +176,3 @@ class DelayReduction:
         if order >= _LARGE_ORDER and order > 2 * problem.plant_states and not options.is_weighted:
             lines += textwrap.TextWrapper(80, "  hint        ", " " * 14).wrap(SMALLER_MODELS)
         return "\n".join(lines) + ">"
-
-
-def as_state_space(model: Rational, names: dict[str, Any]) -> ct.StateSpace:
-    """Return `model` as a plain system with the plant's signal names."""
-    matrices = (np.array(matrix) for matrix in (model.A, model.B, model.C, model.D))
-    names = {**names, "name": f"{names['name']}$reduced"}
-    return ct.StateSpace(*matrices, dt=0, remove_useless_states=False, **names)

@@ -1,0 +1,146 @@
+"""Runs a time response for its public function, and returns python-control's result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ..._linalg.matrices import Array
+from ..._linalg.resources import using
+from ..._linalg.threads import single_thread
+from ..._model.algebra import select
+from ..._model.parsing import parse_matrix
+from ..._simulation import responses
+from ..operands import DelaySystem, names_of, realization_of_system
+from ..signals import if_distinct
+from .time_arguments import (
+    is_even,
+    parse_inputs,
+    parse_past,
+    parse_signals,
+    parse_times,
+    with_aliases,
+)
+
+#: Above this many numbers, the states are left out unless `return_states` asks for them.
+_MAX_STATE_ENTRIES = 20_000_000
+
+
+def respond(kind: str, given: dict[str, Any]) -> Any:
+    """Run the public function of this `kind` on its arguments."""
+    arguments = dict(given)
+    sysdata, aliases = arguments.pop("sysdata"), arguments.pop("kwargs")
+    solver, progress = arguments.pop("solver"), arguments.pop("progress")
+    arguments = with_aliases(arguments, aliases)
+    several = isinstance(sysdata, list | tuple)
+    systems = list(sysdata) if several else [sysdata]
+    plain = all(
+        isinstance(sys, ct.InputOutputSystem) and not isinstance(sys, DelaySystem)
+        for sys in systems
+    )
+    if plain and not callable(arguments.get("initial_state")):
+        if (theirs := _for_python_control(systems, arguments)) is not None:
+            return getattr(ct, f"{kind}_response")(sysdata, **theirs)
+        systems = [_with_python_controls_states(sys) for sys in systems]
+    if kind == "forced":
+        if np.size(arguments["timepts"]) < 2:
+            raise ValueError("timepts must list the times of the input samples.")
+        if arguments["return_states"] is None:
+            arguments["return_states"] = ct.config.defaults["forced_response.return_x"]
+    with using(solver, progress=progress), single_thread():
+        times = parse_times(arguments["timepts"], arguments.get("timepts_num"), systems)
+        results = [_one(kind, sys, times, arguments) for sys in systems]
+    return ct.TimeResponseList(results) if several else results[0]
+
+
+def _for_python_control(systems: list[Any], arguments: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the arguments as python-control takes them, or None if it is better done here.
+
+    It takes even times only, and one input or output, by a position that is not negative.
+    """
+    selections = [parse_signals(arguments, sys) for sys in systems]
+    first = selections[0] if selections else {}
+    single = all(s == first for s in selections) and all(len(k) == 1 for k in first.values())
+    theirs = arguments | ({key: positions[0] for key, positions in first.items()} if single else {})
+    if not all(isinstance(sys, ct.LTI) and sys.isctime() for sys in systems):
+        if not single:
+            raise ValueError(
+                "For discrete-time or nonlinear systems, input_indices and output_indices must "
+                "each select one signal, at the same position in every system."
+            )
+        return theirs
+    times = arguments["timepts"]
+    even = np.size(times) < 2 or is_even(np.ravel(parse_matrix(times, "timepts")))
+    return theirs if single and even else None
+
+
+def _with_python_controls_states(sys: Any) -> Any:
+    """Return a system in whose states `initial_state` means what it does in python-control."""
+    try:
+        return ct.ss(sys, name=sys.name) if isinstance(sys, ct.TransferFunction) else sys
+    except ct.ControlMIMONotImplemented:  # without Slycot it has no such states
+        return sys
+
+
+def _one(kind: str, whole: Any, times: Array, arguments: dict[str, Any]) -> Any:
+    chosen = parse_signals(arguments, whole)
+    system = realization_of_system(whole)
+    rows = chosen.get("output_indices", range(system.noutputs))
+    columns = chosen.get("input_indices", range(system.ninputs))
+    system = select(system, rows, columns)
+    output_labels = if_distinct([whole.output_labels[i] for i in rows])
+    output_labels = output_labels or [f"y[{i}]" for i in range(system.noutputs)]
+    input_labels = if_distinct([whole.input_labels[j] for j in columns])
+    input_labels = input_labels or [f"u[{j}]" for j in range(system.ninputs)]
+    traces = system.ninputs if kind in ("step", "impulse") else 1
+    with_states = (
+        bool(arguments["return_states"])
+        or system.nstates * traces * len(times) <= _MAX_STATE_ENTRIES
+    )
+    past, elapsed = (
+        parse_past(arguments.get("initial_state"), system.nstates, times[0]),
+        times - times[0],
+    )
+    # As in python-control, a MIMO result keeps its axes unless both signals were chosen.
+    issiso = system.D.shape == (1, 1) and (whole.issiso() or len(chosen) == 2)
+    details: dict[str, Any] = {"issiso": issiso, "input_labels": input_labels}
+    if kind in ("step", "impulse"):
+        if kind == "step":
+            outputs, states = responses.step(system, elapsed, past, with_states)
+        else:
+            outputs, states = responses.impulse(system, elapsed, with_states)
+        inputs = np.multiply.outer(np.eye(traces), np.full(len(times), float(kind == "step")))
+        details |= {"trace_labels": [f"From {label}" for label in input_labels]}
+        details |= {"trace_types": [kind] * traces, "plot_inputs": False}
+    else:
+        inputs = parse_inputs(
+            arguments.get("inputs"), system.ninputs, len(times), arguments["transpose"]
+        )
+        outputs, states = (
+            x[:, 0] for x in responses.forced(system, elapsed, inputs, past, with_states)
+        )
+        details |= {"trace_types": [kind]}
+    if kind == "initial":
+        issiso = whole.issiso() or (bool(chosen) and system.noutputs == 1)
+        details |= {"issiso": issiso, "input_labels": None}
+    return ct.TimeResponseData(
+        times,
+        outputs,
+        states if with_states else None,
+        None if kind == "initial" else inputs,
+        output_labels=output_labels,
+        state_labels=_state_labels(whole, system.nstates) if with_states else None,
+        sysname=whole.name,
+        params=arguments.get("params"),
+        title=f"{kind.capitalize()} response for {whole.name}",
+        transpose=arguments["transpose"],
+        return_x=bool(arguments["return_states"]),
+        squeeze=arguments["squeeze"],
+        **details,
+    )
+
+
+def _state_labels(sys: Any, nstates: int) -> list[str]:
+    return names_of(sys, nstates).get("states") or [f"x[{i}]" for i in range(nstates)]

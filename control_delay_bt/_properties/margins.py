@@ -1,0 +1,83 @@
+"""Gain, phase, stability and delay margins of a SISO loop, over all its crossings."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import warn
+from .._frequency.crossings import Curve
+from .._linalg.matrices import Array
+from .._model.algebra import feedback, gain
+from .._model.realization import Realization
+from .._projection.compression import small_equivalent
+from .._projection.large_spectrum import Spectrum
+from .visibility import without_hidden_axis_chains
+
+#: `returnall` lists the gain margins up to this many times the smallest.
+_LISTED_RANGE = 100.0
+
+
+def curve_of(system: Realization) -> Curve:
+    """Return the Nyquist curve of a SISO system of any size."""
+    return Curve(small_equivalent(without_hidden_axis_chains(system)))
+
+
+def loop_margins(system: Realization, returnall: bool, lowest: float) -> tuple[Any, ...]:
+    """Return the three margins and their frequencies, from the frequency `lowest` up."""
+    curve = curve_of(system)
+    wgc = _from(curve.gain_crossings(), lowest)
+    at_infinity = curve.final_circuit()
+    real = at_infinity[(at_infinity.real < 0) & (abs(at_infinity.imag) < 1e-7 * abs(at_infinity))]
+    # Only where |L| is nearer to 1 than at the best crossing so far can a better one lie.
+    sizes = np.abs(np.append(curve.at(_from(curve.phase_crossings(), lowest)), real))
+    level = float(np.minimum(sizes, 1 / sizes).max(initial=0.0))
+    distance = np.abs(1 + np.append(curve.values[curve.omega >= lowest], at_infinity)).min(
+        initial=1.0
+    )
+    low = min(level, 1 - distance) if distance < 1 else level
+    curve.resolve(low, max(1 / level, 1 + distance) if level else np.inf)
+    if returnall:
+        curve.list_down_to(min(level, sizes.max(initial=0.0)) / _LISTED_RANGE)
+    wpc, wms = _from(curve.phase_crossings(), lowest), _from(curve.closest_approaches(), lowest)
+    gm, sm = 1 / np.abs(curve.at(wpc)), np.abs(1 + curve.at(wms))
+    pm = np.remainder(np.angle(curve.at(wgc), deg=True), 360.0) - 180.0
+    if returnall:
+        return gm, pm, sm, wpc, wgc, wms
+    gm, wpc = _with_infinity(gm, wpc, 1 / np.abs(real))
+    sm, wms = _with_infinity(sm, wms, np.abs(1 + at_infinity))
+    best = [_least(np.abs(np.log(gm)), gm, wpc), _least(np.abs(pm), pm, wgc), _least(sm, sm, wms)]
+    return (*(value for value, _ in best), *(omega for _, omega in best))
+
+
+def least_destabilising_delay(system: Realization) -> float:
+    """Return the delay margin."""
+    system = without_hidden_axis_chains(system)
+    curve = curve_of(system)
+    if curve.limit >= 1:
+        return 0.0
+    omega = curve.gain_crossings()
+    # A curve inside the unit circle encircles nothing: closing it moves no root across.
+    closed = Spectrum(feedback(system, gain(np.eye(1)), -1.0) if omega.size else system)
+    if closed.chain >= 0 or closed.count_unstable(with_axis=False):
+        warn("The closed loop is unstable without any extra delay; its delay margin is 0.")
+        return 0.0
+    lags = np.remainder(np.angle(-curve.at(omega)) + 1e-12, 2 * np.pi) - 1e-12
+    return float(np.min(np.maximum(lags, 0) / omega, initial=np.inf))
+
+
+def _from(omega: Array, lowest: float) -> Array:
+    return omega[omega >= lowest]
+
+
+def _with_infinity(values: Array, omega: Array, limits: Array) -> tuple[Array, Array]:
+    return np.append(values, limits), np.append(omega, np.full(len(limits), np.inf))
+
+
+def _least(cost: Array, values: Array, omega: Array) -> tuple[float, float]:
+    """Return the first entry of least cost, or python-control's (inf, nan) for none."""
+    if cost.size == 0:
+        return float("inf"), float("nan")
+    k = np.argmax(cost <= cost.min() + 1e-12)
+    return float(values[k]), float(omega[k])

@@ -1,0 +1,68 @@
+"""The H2 norm and the peak gain of a system of any size, whatever its hidden modes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._frequency.h2 import h2_norm
+from .._frequency.stable_part import StableResponse, unstable_part
+from .._linalg.matrices import Array
+from .._model.dead_time import without_port_delays
+from .._model.realization import Realization
+from .._projection.large_spectrum import Spectrum
+from .._projection.projected import Accuracy, Form, Outcome, on_projection
+from .._roots.infinity import constant_gain, rolls_off
+from .visibility import plainly_visible, without_hidden_axis_chains
+
+_ON_AXIS = "the system has poles on the imaginary axis"
+
+
+class InfiniteNormError(Exception):
+    """The norm is infinite, for the reason given."""
+
+
+def system_norm(system: Realization, is_h2: bool, tolerance: float) -> float:
+    """Return the H2 norm or else the peak gain, or raise InfiniteNormError."""
+    spectrum = Spectrum(without_port_delays(without_hidden_axis_chains(system)))
+    whole = Form(spectrum.normal, _roots_on_axis(spectrum, is_h2))
+    if is_h2 and (not rolls_off(whole.normal) or constant_gain(whole.normal).any()):
+        raise InfiniteNormError("the system has direct feedthrough")
+
+    def measured(form: Form) -> Outcome[float]:
+        hidden = unstable_part(form.normal, form.roots)
+        if hidden.model.order:
+            raise InfiniteNormError(_ON_AXIS)
+        response = StableResponse(form.normal, hidden, None)
+        if is_h2 and form is whole:
+            return Outcome(h2_norm(response), np.inf, np.inf)
+        peak = response.peak(tolerance=tolerance / 100)
+        result = h2_norm(response) if is_h2 else peak.gain
+        return Outcome(result, tolerance / 5 * peak.gain, peak.frequency)
+
+    outcome = None
+    if whole.normal.is_large:
+        if plainly_visible(whole.normal, np.unique(whole.roots)):
+            raise InfiniteNormError(_ON_AXIS)
+        first = Accuracy(tolerance / 100)
+        outcome = on_projection(whole, spectrum.preconditioners, measured, first, only_on_axis=True)
+    return (outcome or measured(whole)).result
+
+
+def _roots_on_axis(spectrum: Spectrum, is_h2: bool) -> Array:
+    """Return them, unless the roots alone make the norm infinite."""
+    if spectrum.stability().stable if is_h2 else not spectrum.touches_axis():
+        return np.empty(0, dtype=complex)
+    unstable = "the system is unstable, or has a root on the imaginary axis"
+    if spectrum.chain >= 0:  # beside such a chain, the roots on the axis cannot be listed
+        raise InfiniteNormError(unstable if is_h2 else _ON_AXIS)
+    if is_h2 and not spectrum.touches_axis():
+        raise InfiniteNormError(unstable)
+    roots = spectrum.roots(0.0)
+    if is_h2 and np.any(roots.real > 0):
+        raise InfiniteNormError(unstable)
+    if not np.any(roots.real == 0):
+        raise RuntimeError(
+            "A root of sys lies within rounding of the imaginary axis, and it cannot be told "
+            "whether the norm is finite. Give a better-conditioned realization."
+        )
+    return roots[roots.real == 0]
