@@ -1,6 +1,7 @@
 """The public surface, its docstrings, and the direction of the imports."""
 
 import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -10,18 +11,42 @@ import pytest
 import control_delay_bt as cd
 
 PACKAGE = Path(cd.__file__).parent
-#: Each layer may import only from those after it.
-LAYERS = [
-    "_io",
-    "_plotting",
-    "_reference",
-    "_reduction",
-    "_simulation",
-    "_analysis",
-    "_model",
-    "_linalg",
-    "_checks",
-]
+BASE = ["_model", "_linalg"]
+CORE = ["_projection", "_frequency", "_roots", *BASE]
+#: What each layer may import, beside `_checks`.
+LAYERS = {
+    "_plotting": ["_linalg"],
+    "_io": BASE,
+    "_reference": BASE,
+    "_reduction": ["_fitting", "_adi", *CORE],
+    "_fitting": CORE[1:],
+    "_adi": CORE,
+    "_simulation": ["_properties", *CORE],
+    "_properties": CORE,
+    **{layer: CORE[k + 1 :] for k, layer in enumerate(CORE)},
+    "_checks": [],
+}
+LAYERS["_api"] = list(LAYERS)
+
+
+def imports_of(path):
+    """Every module that a file imports, at its top or anywhere else, by its full name."""
+    home = path.relative_to(PACKAGE.parent).parts
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = ".".join(home[: -node.level]) + "." if node.level else ""
+            yield from (
+                [start + node.module] if node.module else (start + x.name for x in node.names)
+            )
+
+
+IMPORTS = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): set(imports_of(path))
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
 
 
 def test_nothing_else_is_public():
@@ -39,15 +64,43 @@ def test_docstrings_match_signatures(name):
     assert ">>>" in text
 
 
-def test_imports_point_one_way():
-    """Only methods that delegate to a function of a higher layer may import it, and lazily."""
-    upward = set()
-    for path in PACKAGE.glob("_*/*.py"):
-        tree = ast.parse(path.read_text())
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                target = node.module.split(".")[0]
-                if LAYERS.index(target) < LAYERS.index(path.parent.name):
-                    assert node not in tree.body
-                    upward.add(path.name)
-    assert upward == {"delegates.py", "design_report.py", "report.py", "response.py"}
+def test_every_public_name_comes_through_the_door():
+    assert all(getattr(cd, name).__module__.split(".")[1] == "_api" for name in cd.__all__)
+
+
+def test_imports_point_down():
+    for module, imported in IMPORTS.items():
+        layer = module.split(".")[1]
+        ours = {name.split(".")[1] for name in imported if name.startswith(cd.__name__)}
+        assert ours <= {layer, "_checks", *LAYERS[layer]}, module
+        libraries = {name.split(".")[0] for name in imported}
+        assert "control" not in libraries or layer == "_api", module
+        assert "matplotlib" not in libraries or layer in ("_api", "_plotting"), module
+
+
+def test_no_files_import_each_other_in_a_circle():
+    order = list(graphlib.TopologicalSorter(IMPORTS).static_order())  # raises on a circle
+    assert set(IMPORTS) <= set(order)
+
+
+def test_folders_stay_small_and_say_where_to_start():
+    for init in PACKAGE.glob("_*/**/__init__.py"):
+        assert len(list(init.parent.glob("*.py"))) <= 16
+        start = re.search(
+            r"[Ss]tart at `(\w+\.py)`", ast.get_docstring(ast.parse(init.read_text()))
+        )
+        assert (init.parent / start[1]).exists()
+
+
+def test_a_type_checker_sees_the_mistakes_and_nothing_else():
+    """A line that must be flagged ends in an ignore comment, which is an error if unused."""
+    api = pytest.importorskip("mypy.api")
+    root = Path(__file__).parents[1]
+    options = (
+        "--config-file",
+        str(root / "pyproject.toml"),
+        "--cache-dir",
+        str(root / ".mypy_cache"),
+    )
+    report, _, status = api.run([*options, str(root / "tests" / "typed_calls.py"), str(PACKAGE)])
+    assert status == 0, report

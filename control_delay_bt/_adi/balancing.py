@@ -95,7 +95,7 @@ class Balancing:
 
     @cached_property
     def _shifted(self) -> tuple[Array, Array, Array]:
-        """The generator, the input map and the output map between the two factors."""
+        """The paper's F = M K - B_f L, B_f and C_f: the system between the two factors."""
         f = self.factors
         return on_right(f.hankel, f.K) - np.multiply.outer(f.inputs, f.L), f.inputs, f.outputs
 

@@ -85,7 +85,7 @@ def blaschke(shifts: Array, points: Array) -> Array:
     return np.abs((points[:, None] - scalar) / (points[:, None] + scalar.conjugate())).prod(axis=1)
 
 
-class Flow:
+class Exponential:
     """exp(-h K), with the squarings that led to it, which also give integrals against it.
 
     It squares ``exp(-t K) - I``: squaring the exponential itself would let stiff shifts wipe
@@ -106,7 +106,7 @@ class Flow:
             self._stages.append(change + eye)
 
     @property
-    def exponential(self) -> Array:
+    def matrix(self) -> Array:
         return self._stages[-1]
 
     def convolution(self, left: Array, right: Array) -> Array:

@@ -18,10 +18,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import EPS, Array, Matrix, nonzeros_along
+from .._linalg.matrices import EPS, Array, Matrix
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
-from .basis import Flow, basis_matrices, block_starts, matrix_function, on_left, on_right
+from .basis import Exponential, basis_matrices, block_starts, matrix_function, on_left, on_right
+from .cross_product import cross_product
 
 #: The products gather about this many roundings of their largest terms.
 _ROUNDINGS = 10
@@ -100,13 +101,9 @@ class OperatorADI:
     def extend(self, shifts: Array) -> Factors:
         """Add shifts in the right half-plane, each real or standing for a conjugate pair."""
         system = self._system
-        K, L, flows, inputs, outputs = self._advance(shifts)
+        K, L, exponentials, inputs, outputs = self._advance(shifts)
         X, Y = self._X, self._Y
-        hankel = _between(Y, system.E, X)
-        for delay, flow in flows.items():
-            rows, columns, left, right = self._coupling(delay, L)
-            if len(left):
-                hankel[:, rows, columns] += flow.convolution(left, right).swapaxes(0, 1)
+        hankel = cross_product(system, X, Y, L, exponentials)
         rounding = (
             _ROUNDINGS
             * EPS
@@ -125,21 +122,23 @@ class OperatorADI:
                 result[entry] += matrix_function(K, L, outputs[entry])  # C_f is L (G - D)(K)
         return result
 
-    def _advance(self, shifts: Array) -> tuple[Array, Array, dict[float, Flow], Array, Array]:
-        """Extend X and Y, and return K, L, the flow of each delay, B_f and C_f."""
+    def _advance(
+        self, shifts: Array
+    ) -> tuple[Array, Array, dict[float, Exponential], Array, Array]:
+        """Extend X and Y, and return K, L, exp(-h K) for each delay, B_f and C_f."""
         system, done = self._system, len(self._shifts)
         self._shifts = np.append(self._shifts, shifts)
         K, L = basis_matrices(self._shifts)
         parts = (system.A, system.B, system.C, system.D)
-        flows = {h: Flow(K, h) for h in {h for part in parts for h in part.delays}}
-        delayed = {0.0: np.eye(len(L)), **{h: flow.exponential for h, flow in flows.items()}}
+        exponentials = {h: Exponential(K, h) for h in {h for part in parts for h in part.delays}}
+        delayed = {0.0: np.eye(len(L)), **{h: power.matrix for h, power in exponentials.items()}}
 
         def driven(part: DelayedMatrix) -> Array:
             terms = (np.multiply.outer(m, L @ delayed[h]) for h, m in part.terms.items())
             return sum(terms, np.zeros((*part.shape, len(L))))
 
         functions = np.array([K, *(delayed[h] for h in system.A.terms)])
-        self._solve(functions, done, driven(system.B), driven(system.C.T))
+        self._block_adi(functions, done, driven(system.B), driven(system.C.T))
         # What G keeps at infinity through algebraic states belongs to D, not to the factors.
         through = driven(system.D - DelayedMatrix.constant(self._feedthrough))
         outputs, inputs = through, through.transpose(2, 0, 1)
@@ -147,10 +146,14 @@ class OperatorADI:
             outputs = outputs + on_right(np.tensordot(C, self._X, 1), delayed[delay])
         for delay, B in system.B.terms.items():
             inputs = inputs + on_left(delayed[delay], np.tensordot(self._Y.T, B, 1))
-        return K, L, flows, inputs, outputs
+        return K, L, exponentials, inputs, outputs
 
-    def _solve(self, functions: Array, done: int, *sources: Array) -> None:
-        """Solve both block triangular equations for the new shifts, one factorisation each."""
+    def _block_adi(self, functions: Array, done: int, *sources: Array) -> None:
+        """Run the reachability and the observability block ADI on the new shifts.
+
+        Both are block triangular solves, and they share one factorisation for each shift block.
+        `functions` holds K and each exp(-h K), and `sources` the two right-hand sides.
+        """
         n, starts = self._system.nstates, block_starts(self._shifts)
         factors: list[Array] = [np.zeros(source.shape) for source in sources]
         for factor, old in zip(factors, (self._X, self._Y), strict=True):
@@ -184,43 +187,3 @@ class OperatorADI:
         return (
             entries.reshape(n, width, width, n).transpose(1, 0, 2, 3).reshape(width * n, width * n)
         )
-
-    def _coupling(self, delay: float, L: Array) -> tuple[Array, Array, Array, Array]:
-        """Return Z_h, which the histories of one delay contribute to the cross product.
-
-        It comes as the outputs and inputs of the entries of G that the delay touches, and for
-        each entry two factors of its q x q block.
-        """
-        system, X, Y = self._system, self._X, self._Y
-        (p, m), q = system.D.shape, len(L)
-        # Pairs of factors, of shapes that broadcast to (p, m, rank, q).
-        pairs, ones = [], L[None, None, None]
-        if delay in system.A.terms:
-            A = system.A.terms[delay]
-            used = np.flatnonzero(nonzeros_along(A, 1))
-            if len(used) < q:
-                image = (A @ X.reshape(len(X), m * q))[used].reshape(-1, m, q)
-                pairs.append((Y[used].swapaxes(0, 1)[:, None], image.swapaxes(0, 1)[None]))
-            else:
-                pairs.append((np.eye(q)[None, None], _between(Y, A, X).transpose(1, 2, 0, 3)))
-        if delay in system.B.terms:
-            pairs.append(
-                (np.tensordot(system.B.terms[delay].T, Y, 1).swapaxes(0, 1)[:, :, None], ones)
-            )
-        if delay in system.C.terms:
-            pairs.append((ones, np.tensordot(system.C.terms[delay], X, 1)[:, :, None]))
-        if delay in system.D.terms:
-            pairs.append((ones, np.multiply.outer(system.D.terms[delay], L)[:, :, None]))
-        left, right = (
-            np.concatenate([np.broadcast_to(f, (p, m, *f.shape[2:])) for f in side], axis=2)
-            for side in zip(*pairs, strict=True)
-        )
-        rows, columns = np.nonzero(np.sum(left.any(axis=3) & right.any(axis=3), axis=2))
-        return rows, columns, left[rows, columns].swapaxes(1, 2), right[rows, columns]
-
-
-def _between(Y: Array, matrix: Matrix, X: Array) -> Array:
-    """Return Y^T matrix X with shape (q, p, m, q)."""
-    return np.tensordot(
-        Y.T, (matrix @ X.reshape(len(X), X.shape[1] * X.shape[2])).reshape(X.shape), 1
-    )

@@ -13,7 +13,7 @@ from .._model.descriptor import semi_explicit
 from .._model.rational import Rational
 from .._model.realization import Realization
 from .balancing import Balancing
-from .basis import Flow, on_right
+from .basis import Exponential, on_right
 from .block_adi import Factors
 
 #: The paper's choices: the step between nested orders, the safety factor, and the tolerance
@@ -27,7 +27,7 @@ Checkpoint = dict[str, float]
 
 
 @dataclass(frozen=True)
-class Diagnostics:
+class Indicators:
     """What the indicators need to know of the system that ADI runs on."""
 
     system: Realization
@@ -37,7 +37,7 @@ class Diagnostics:
     points: Array
 
     @classmethod
-    def of(cls, original: Realization, system: Realization) -> Diagnostics:
+    def of(cls, original: Realization, system: Realization) -> Indicators:
         units = np.ones(system.nstates)
         form = semi_explicit(original)
         if form.system is system:
@@ -93,7 +93,7 @@ class Diagnostics:
             return np.nan, np.nan
 
         def history(Z: Array, length: float) -> tuple[float, Array]:
-            moved = on_right(Z, Flow(factors.K, length).exponential)
+            moved = on_right(Z, Exponential(factors.K, length).matrix)
             return float(np.sum(Z**2) - np.sum(moved**2)), moved
 
         X, Y, L = factors.X, factors.Y, factors.L[:, None]

@@ -13,6 +13,7 @@ from .._frequency.sampling import log_grid
 from .._frequency.stable_part import StableResponse
 from .._linalg.matrices import Array, largest_gain
 from .._linalg.progress import progress_bar
+from .._model.delayed_matrix import delay_rate
 from .._model.evaluation import evaluate_with_rounding
 from .._model.rational import Rational
 from .._roots.infinity import constant_gain, rolls_off
@@ -27,35 +28,45 @@ logger = logging.getLogger(__name__)
 #: Most scalar shifts, and most entries of the compressed Hankel operator.
 MAX_SHIFTS = 3000
 _MAX_HANKEL_ENTRIES = 16_000_000
-#: The part of G outside the basis must be below this share of the last Hankel value that counts.
-#: It bounds the part of the Hankel operator outside the basis, so nothing that large is missing.
-#: High orders, where each batch is dear, get the looser share.
-_MISFIT = ((40, 120), (0.4, 0.9))
-#: ... and the last batch must have changed no value that counts by more than this share.
-_CHANGE = 1e-3
-#: ... nor by more than this share of the gap at which the model is cut.
-_GAP_SHARE = 0.015
-#: Weighted values converge only like 1/shifts if G does not roll off; this change ends that.
-_SLOW_CHANGE = 4e-3
-#: A basis that holds G may leave out this share of the peak of the product W_out G W_in.
-_PRODUCT_MISFIT = 0.02
-#: Below this share of the gain, a misfit is rounding.
-_MISFIT_FLOOR = 1e-12
-#: Rounding this many times above that floor is more than quadrature would leave.
-_SPOILT = 100
+#: Up to this many basis functions, a batch of shifts takes only milliseconds.
+_CHEAP = 200
 #: The misfit is watched up to this over the shortest delay: past the poles of any order allowed.
 _TAIL = 5e4
-#: Polishing ends at this change, or at this many Hankel values.
-_POLISHED, _CHEAP = 1e-8, 200
-_AT_REST = 1e-6
-#: A lower bound above this share of the peak gain leaves a model nothing to get right.
-_FUTILE = 0.98
+#: ADI gives way to quadrature once its rounding is this many times that of the response.
+_QUADRATURE_GAIN = 100
+
+# The stopping rule. `Iteration` says how these are used.
+_MISFIT_ORDERS, _MISFIT_SHARES = (40, 120), (0.4, 0.9)
+_MISFIT_FLOOR = 1e-12
+_PRODUCT_MISFIT = 0.02
+_CHANGE, _SLOW_CHANGE, _POLISHED = 1e-3, 4e-3, 1e-8
+_GAP_SHARE, _LEAST_CHANGE = 0.015, 1e-5
+_BOUND_AT_PEAK = 0.98
 
 
 class Iteration:
     """The ADI iteration for a stable response, which can be continued at any time.
 
     Its shifts come from `batches` while those last, then from the adaptive rule unless `fixed`.
+
+    The stopping rule. The misfit is the peak gain of the part of G that lies outside the basis.
+    It bounds the part of the Hankel operator that is missing. For the order r, with sigma the
+    Hankel value after the first r, the iteration has converged if the misfit is rounding
+    (`_MISFIT_FLOOR` of the peak gain), or if both of these hold:
+
+    1. The misfit is below a share of sigma. The share rises through `_MISFIT_SHARES` over
+       `_MISFIT_ORDERS`, since a batch costs much more at a high order. With weights, the misfit
+       is that of the product W_out G W_in. Or it is the weighted misfit of G, provided that the
+       product is held to `_PRODUCT_MISFIT` of its peak.
+    2. The last batch raised none of the first r + 1 values by more than the share `_CHANGE`.
+       That grows with (r / 40)^2, because a large batch overstates what is left. While the basis
+       is `_CHEAP`, it shrinks to `_GAP_SHARE` of the relative gap at which the model is cut, but
+       not below `_LEAST_CHANGE`: a truncation is as sensitive as that gap is small. A G that does
+       not roll off converges only like 1 / shifts, and gets `_SLOW_CHANGE`.
+
+    The iteration gives up at its size limits, and once the lower bound is `_BOUND_AT_PEAK` of the
+    peak gain, since no model of that order can then be of use. `polish` goes on to the change
+    `_POLISHED` for as long as the basis is `_CHEAP`.
     """
 
     def __init__(
@@ -108,7 +119,7 @@ class Iteration:
         with progress_bar("ADI", "shifts") as advance:
             while not self.has_converged(order := order_of(self.balancing)):
                 size = self.balancing.factors.size
-                if self.is_futile(order) or not self.step(order):
+                if self.bound_reaches_peak(order) or not self.step(order):
                     return self._covers(order) and self._fixed
                 advance(self.balancing.factors.size - size)
         if not self._response.delay:
@@ -128,11 +139,8 @@ class Iteration:
         new = self.balancing.values[: min(order + 1, self.balancing.rank)]
         if self._earlier is None or len(old := self._earlier.values[: len(new)]) < len(new):
             return False
-        if not self._covers(order):
-            # Values that no longer move at all need only that nothing outside be larger.
-            change = (
-                _AT_REST if self._misfits(order).max() < self.balancing.value(order) else -np.inf
-            )
+        if new.size and not self._covers(order):
+            return False
         change = change or self._allowed_change(order)
         return bool(np.all(new - old <= change * new + self.balancing.noise))
 
@@ -149,24 +157,22 @@ class Iteration:
         if not self._rolls_off:
             return _SLOW_CHANGE * max(1, order / 20) ** 2
         if 0 < order < self.balancing.rank and self.balancing.factors.size < _CHEAP:
-            # A truncation between two close values is as sensitive as their gap is small.
             gap = 1 - self.balancing.value(order) / self.balancing.value(order - 1)
-            if gap > _AT_REST:
-                return float(np.clip(_GAP_SHARE * gap, 10 * _AT_REST, _CHANGE))
-        # The last change overstates what is left, the more so the larger the batches are.
+            if gap > _LEAST_CHANGE / 10:  # equal values have no cut to get right
+                return float(np.clip(_GAP_SHARE * gap, _LEAST_CHANGE, _CHANGE))
         return _CHANGE * max(1, order / 40) ** 2
 
-    def is_futile(self, order: int) -> bool:
+    def bound_reaches_peak(self, order: int) -> bool:
         """Tell whether every model of this order is proven to miss nearly all of G.
 
         Behind a very long delay, thousands of shifts would converge to such a model.
         """
         small = self.balancing.factors.size <= _CHEAP
-        if small or self.balancing.value(order) < _FUTILE * self._gains.max():
+        if small or self.balancing.value(order) < _BOUND_AT_PEAK * self._gains.max():
             return False
         if self._ceiling is None:
             self._ceiling = self._response.peak(Rational.static(self._feedthrough), 1e-5).gain
-        return self.balancing.bound(order) >= _FUTILE * self._ceiling
+        return self.balancing.bound(order) >= _BOUND_AT_PEAK * self._ceiling
 
     def polish(self, order: int) -> None:
         """Take the converged Hankel values to more digits, while that is cheap."""
@@ -213,7 +219,10 @@ class Iteration:
         floor = max(self._floor * self._response.weights.peak, 10 * self.balancing.noise)
         if order is None:
             return floor
-        return max(float(np.interp(order, *_MISFIT)) * self.balancing.value(order), floor)
+        return max(
+            float(np.interp(order, _MISFIT_ORDERS, _MISFIT_SHARES)) * self.balancing.value(order),
+            floor,
+        )
 
     def _advance(self, shifts: Array) -> None:
         factors = self._extended(shifts)
@@ -245,7 +254,7 @@ class Iteration:
             self._misfit = beyond_rounding(weighted(self._target - projection(factors.outputs)))
 
     def _extended(self, shifts: Array) -> Factors:
-        """Run ADI on the new shifts, or turn to quadrature once unstable modes spoil it."""
+        """Run ADI on the new shifts, or quadrature once unstable modes amplify its rounding."""
         self._shifts = np.append(self._shifts, shifts)
         if self._adi is not None and not self._response.unstable.circles:
             return self._adi.extend(shifts)
@@ -256,7 +265,7 @@ class Iteration:
                 self._shift_rounding = max(seen, self._shift_rounding) if seen >= 0 else np.inf
                 factors = self._adi.extend(shifts)
                 rounding = factors.rounding + self._shift_rounding
-                if rounding <= _SPOILT * self._floor:
+                if rounding <= _QUADRATURE_GAIN * self._floor:
                     return replace(factors, rounding=rounding)
             self._adi = None
         return factors_by_quadrature(self._response, self._shifts, self._feedthrough)
@@ -265,4 +274,4 @@ class Iteration:
         """Return a real shift at the system's own scale: where its energy per octave peaks."""
         energy = self._gains**2 * self._omega
         rate = self._omega[max(1, int(np.argmax(energy)))]
-        return np.array([min(rate, 3 / (self._response.delay or 1e-300))], dtype=complex)
+        return np.array([min(rate, 3 * delay_rate(self._response.delay))], dtype=complex)

@@ -8,20 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.matrices import Array, largest_gain
+from .._model.delayed_matrix import delay_rate
 from .._model.realization import Realization
 from .._projection.large_spectrum import Spectrum
 from .._roots.argument_principle import TooManyRootsError
 from .balancing import Balancing
 from .basis import blaschke, with_conjugates
 
-#: Each batch grows the basis by this share, and by at least this many functions.
+# The adaptive rule. `adaptive_shifts` says how these are used.
 _GROWTH, _MIN_BATCH = 1 / 3, 6
+_SLIGHT = 1e-2
+_FILL = 2.5
 #: A shift this close to the real axis is taken as real.
 _NEARLY_REAL = 1e-6
-#: A pole whose uncovered peak is below this share of the misfit is not worth a shift.
-_SLIGHT = 1e-2
-#: Group delay of one system delay discounts a wide candidate by exp(-_FILL).
-_FILL = 2.5
 #: The paper's bands: four shift blocks, each band twice.
 _BAND, _REPEATS = 4, 2
 
@@ -36,7 +35,17 @@ class Misfit:
 
 
 def adaptive_shifts(balancing: Balancing, order: int, misfit: Misfit, delay: float) -> Array:
-    """Choose shifts from the mirrored poles of a generous truncation, and where G misfits.
+    """Choose the next batch of shifts, which grows the basis by `_GROWTH`, at least `_MIN_BATCH`.
+
+    Two thirds of the batch, or all of it once the misfit is small enough, mirror poles of the
+    truncation of order 3 `order` + 4. A pole counts with its peak gain, its residue over its
+    damping, times the squared Blaschke product of the shifts so far, which vanishes where they
+    cover it. The heaviest are taken one by one, down to `_SLIGHT` times the misfit.
+
+    The rest go where the misfit is largest, each as wide as the misfit stays above 70% around
+    it, but no wider than the batch can fill with group delay. A shift wider than 2 / `delay`
+    stands for many periods of ripple. It may be taken again, discounted by exp(-`_FILL`) for each
+    `delay` of group delay that the batch has added there.
 
     The poles alone can seem to have converged while whole resonances are still missing, and
     they advance only slowly into the high frequencies that a long `delay` keeps busy.
@@ -56,7 +65,7 @@ def adaptive_shifts(balancing: Balancing, order: int, misfit: Misfit, delay: flo
     chosen = _greedy(candidates, weights, cover, share, _SLIGHT * worst)
     # The misfit already shows what the old shifts cover, so only the new ones discount it.
     # A batch spread wider than it can fill with group delay would capture nothing.
-    candidates, weights = _at_misfit(misfit, wanted / (delay or 1e-300))
+    candidates, weights = _at_misfit(misfit, wanted * delay_rate(delay))
     missing = wanted - len(with_conjugates(chosen))
     return np.append(
         chosen, _greedy(candidates, weights, blaschke(chosen, candidates), missing, 0.0, delay)

@@ -11,7 +11,8 @@ from .._frequency.weights import WeightValues
 from .._linalg.matrices import EPS, Array
 from .._model.rational import Rational
 from .minimax import refined
-from .sections import PeakFit, Sections
+from .peak_fit import PeakFit
+from .sections import Sections
 
 #: Most rows or columns of the Loewner matrix, unless the order asks for more.
 _MAX_SIZE = 600

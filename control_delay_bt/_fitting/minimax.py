@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._frequency.peak import Peak, Response, Survey
+from .._frequency.peak import Peak, PeakSamples, Response
 from .._frequency.sampling import around_poles
 from .._linalg.matrices import Array
 from .._linalg.progress import progress_bar
 from .._model.rational import Rational
-from .sections import PeakFit, Sections
+from .peak_fit import PeakFit
+from .sections import Sections
 
 logger = logging.getLogger(__name__)
 
@@ -80,8 +81,8 @@ def with_best_gains(response: Response, model: Rational) -> Rational:
 
 def _samples(response: Response, model: Rational, kept: Array) -> Array:
     """Return frequencies that show the error curve: evenly along its path, and at its peaks."""
-    survey = Survey(response, model, 0.02)
-    omega, gains = survey.omega, survey.gains
+    samples = PeakSamples(response, model, 0.02)
+    omega, gains = samples.omega, samples.gains
     errors = response.errors(model, omega).reshape(len(omega), -1)
     moves = np.linalg.norm(np.diff(errors, axis=0), axis=1)
     # Far beyond the poles the error only spirals in, and a few of its turns stand for the rest.

@@ -1,9 +1,7 @@
-"""Minimises the peak error of a stable model on sampled frequencies.
+"""A model as a sum of second-order sections, the form in which it is fitted.
 
-The model is a sum of second-order sections whose frequency and damping are held by their
-logarithms, so it cannot turn unstable, and two poles can pass between real and complex. The peak
-is approached through p-norms of the error's singular values, by Levenberg-Marquardt steps with
-the exact curvature of the norm.
+The frequency and the damping of a section are held by their logarithms, so it cannot turn
+unstable, and its two poles can pass between real and complex.
 """
 
 from __future__ import annotations
@@ -13,19 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from .._frequency.weights import WeightValues
-from .._linalg.matrices import Array, largest_gain
+from .._linalg.matrices import Array
 from .._model.rational import Rational
-
-#: Frequencies whose weight in the p-norm is below this are left out of a step.
-_NEGLIGIBLE_WEIGHT = 1e-5
-#: A stage ends when a few steps together gain less than this share of the norm.
-_STALLED = 3e-4
-_STALL_STEPS = 4
-#: Limits on a section's damping ratio: no pole comes close to the axis unless it starts there.
-_DAMPING = (1e-3, 1e6)
-#: Poles stay within this factor of the frequencies that are fitted.
-_POLE_RANGE = 1e3
 
 
 @dataclass(frozen=True)
@@ -145,141 +132,3 @@ class Sections:
             )
             parts += [outer(Y, Vt), poles]
         return np.concatenate(parts, axis=3)
-
-
-class PeakFit:
-    """The fit of `values` at the points i `omega`, under the `weights` at those points."""
-
-    def __init__(self, omega: Array, values: Array, weights: WeightValues, start: Sections) -> None:
-        self._s, self._values, self._weights = 1j * omega, values, weights
-        is_damping = np.arange(len(start.logs)) % 2 == 1
-        low = np.where(is_damping, _DAMPING[0], omega[omega > 0].min() / _POLE_RANGE)
-        high = np.where(is_damping, _DAMPING[1], omega.max() * _POLE_RANGE)
-        self._bounds = np.minimum(np.log(low), start.logs - 1), np.maximum(np.log(high), start.logs)
-
-    def peak(self, sections: Sections) -> float:
-        """Return the largest error on the samples."""
-        return float(largest_gain(self._errors(sections)).max())
-
-    def minimise(self, sections: Sections, power: float, steps: int) -> Sections:
-        """Lower the `power`-norm of the error for at most `steps` steps."""
-        sections = self._with_best_gains(sections, power)
-        norms, damping = [self._norm(sections, power)], 1e-3
-        for _ in range(steps):
-            if norms[-1] == 0:
-                break
-            matrix, rhs = self._linearised(sections, power, linear_only=False)
-            scale = _column_norms(matrix)
-            # QR, not normal equations: a good fit on a band is very ill-conditioned.
-            triangle = np.asarray(np.linalg.qr(np.column_stack([matrix / scale, rhs]), mode="r"))
-            U, values, Vt = scipy.linalg.svd(triangle[:, :-1], False, lapack_driver="gesvd")
-            projected = U.T @ triangle[:, -1]
-            for _ in range(12):
-                step = Vt.T @ (projected * values / (values**2 + damping**2)) / scale
-                trial = sections.moved(step, self._bounds)
-                norm = self._norm(trial, power)
-                if not norm < norms[-1] and np.isfinite(norm):
-                    # Moving the poles bends the valley; the gains can follow it exactly.
-                    trial = self._corrected(trial, sections, power)
-                    norm = self._norm(trial, power)
-                if norm < norms[-1]:
-                    break
-                damping *= 4
-            else:
-                break
-            sections, damping = trial.equalised(), max(damping / 3, 1e-14)
-            norms.append(norm)
-            if len(norms) > _STALL_STEPS and norm > (1 - _STALLED) * norms[-1 - _STALL_STEPS]:
-                break
-        return sections
-
-    def _errors(self, sections: Sections) -> Array:
-        return self._weights.applied_to(self._values - sections.at(self._s))
-
-    def _norm(self, sections: Sections, power: float) -> float:
-        with np.errstate(all="ignore"):
-            errors = self._errors(sections)
-            peak = largest_gain(errors)
-            if not 0 < peak.max() < np.inf:
-                return float(peak.max()) if peak.max() == 0 else np.inf
-        errors = errors[(peak / peak.max()) ** power > 1e-3 * _NEGLIGIBLE_WEIGHT] / peak.max()
-        values = np.abs(errors) if errors[0].size == 1 else np.linalg.svd(errors, compute_uv=False)
-        return float(peak.max() * np.sum(values**power) ** (1 / power))
-
-    def _with_best_gains(self, sections: Sections, power: float) -> Sections:
-        if not self._norm(sections, power):
-            return sections
-        step = _least_squares(*self._linearised(sections, power, linear_only=True))
-        return min(sections, sections.moved(step, self._bounds), key=lambda x: self._norm(x, power))
-
-    def _corrected(self, trial: Sections, current: Sections, power: float) -> Sections:
-        """Refit C and D of `trial` in the quadratic model of the norm around `current`."""
-        return trial.moved(
-            _least_squares(*self._linearised(current, power, True, trial)), self._bounds
-        )
-
-    def _linearised(
-        self, sections: Sections, power: float, linear_only: bool, trial: Sections | None = None
-    ) -> tuple[Array, Array]:
-        """Return the least-squares problem of a Newton step on the sum of sigma^power."""
-        errors = self._errors(sections)
-        gains = largest_gain(errors)
-        active = (gains / gains.max()) ** (power - 2) > _NEGLIGIBLE_WEIGHT
-        # Every few of the other points stay in, faintly, so that no step runs wild there.
-        active[::4] = True
-        s, errors, size = self._s[active], errors[active], gains.max()
-        U, values, Vh = _stacked_svd(errors / size)
-        V = Vh.conj().transpose(0, 2, 1)
-        # A change of the model shows in the error through the weights, which U and V take in.
-        weights = self._weights[active]
-        U = U if weights.output is None else weights.output.conj().transpose(0, 2, 1) @ U
-        V = V if weights.input is None else weights.input @ V
-        k, p, m = errors.shape
-        sigma = np.pad(values, ((0, 0), (0, max(p, m) - min(p, m)))) + 1e-9
-        a, b = sigma[:, :p, None], sigma[:, None, :m]
-        turning = (a ** (power - 1) + b ** (power - 1)) / (a + b) + _NEGLIGIBLE_WEIGHT
-        r = min(p, m)
-        a, b = a[:, :r], b[:, :, :r] * (1 + 1e-7)
-        stretching = np.maximum(
-            (a ** (power - 1) - b ** (power - 1)) / (a - b + 1e-300) - turning[:, :r, :r], 0
-        )
-        # The Newton step shrinks each singular value by the share 1/(power - 1); the next
-        # column holds that wish, less what `trial` has done already.
-        wish = np.zeros((k, p, m), dtype=complex)
-        diagonal = np.arange(r)
-        curvature = (turning[:, :r, :r] + stretching)[:, diagonal, diagonal]
-        wish[:, diagonal, diagonal] = size * values ** (power - 1) / curvature
-        if trial is not None:
-            wish -= U.conj().transpose(0, 2, 1) @ (trial.at(s) - sections.at(s)) @ V
-        rows = np.concatenate(
-            [(trial or sections).jacobian(s, U, V, linear_only), wish[..., None]], axis=3
-        )
-        square = rows[:, :r, :r]
-        hermitian = (square + square.conj().transpose(0, 2, 1, 3)) * (np.sqrt(stretching) / 2)[
-            ..., None
-        ]
-        i, j = np.triu_indices(r, 1)
-        rows = rows * np.sqrt(turning)[..., None]
-        parts = [rows.real, rows.imag, hermitian[:, diagonal, diagonal].real]
-        parts += [np.sqrt(2) * hermitian[:, i, j].real, np.sqrt(2) * hermitian[:, i, j].imag]
-        stacked = np.vstack([part.reshape(-1, rows.shape[3]) for part in parts])
-        return stacked[:, :-1], stacked[:, -1]
-
-
-def _stacked_svd(errors: Array) -> tuple[Array, Array, Array]:
-    """Return the SVD of each matrix. That of a number needs no call of LAPACK."""
-    if errors[0].size == 1:
-        return np.exp(1j * np.angle(errors)), np.abs(errors[:, 0]), np.ones(errors.shape)
-    U, values, Vh = np.linalg.svd(errors)
-    return U, values, Vh
-
-
-def _column_norms(matrix: Array) -> Array:
-    """Return the norms, but inf for a parameter that has no effect, so that it stays put."""
-    norms = np.linalg.norm(matrix, axis=0)
-    return np.where(norms > 0, norms, np.inf)
-
-
-def _least_squares(matrix: Array, rhs: Array) -> Array:
-    scale = _column_norms(matrix)
-    return scipy.linalg.lstsq(matrix / scale, rhs, cond=1e-14, lapack_driver="gelsy")[0] / scale

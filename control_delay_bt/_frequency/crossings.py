@@ -30,7 +30,7 @@ _RESIDUAL = 1e-5
 Condition = Callable[[Array, Array], Array]
 
 
-class Curve:
+class NyquistCurve:
     """L(i omega) of a SISO normal form, on a grid that is refined where a question needs it."""
 
     def __init__(self, normal: Realization) -> None:
@@ -121,7 +121,7 @@ class Curve:
         """Return values of the closed curve that L keeps tracing at infinite frequency."""
         if rolls_off(self._normal):
             return np.empty(0, dtype=complex)
-        limit = Curve(normal_form(limit_system(self._normal)))
+        limit = NyquistCurve(normal_form(limit_system(self._normal)))
         limit.list_down_to(0.0)
         return limit.at(np.append(limit.phase_crossings(), limit.closest_approaches()))
 

@@ -131,9 +131,11 @@ class Response:
             model = Rational.static(np.zeros(self.system.D.shape))
             if self.is_rounding():
                 return Peak(float(self.misfit(model).max()), 0.0)
-        survey = Survey(self, model, tolerance)
-        found = refined_maximum(partial(self.misfit, model), survey.omega, survey.gains, tolerance)
-        return found if found.gain >= survey.limit else Peak(survey.limit, np.inf)
+        samples = PeakSamples(self, model, tolerance)
+        found = refined_maximum(
+            partial(self.misfit, model), samples.omega, samples.gains, tolerance
+        )
+        return found if found.gain >= samples.limit else Peak(samples.limit, np.inf)
 
     def limit(self, feedthrough: Array) -> float:
         """Return the limit superior at infinity of the misfit of a model with this D."""
@@ -192,7 +194,7 @@ def _product_rule(sizes: Array, changes: Array) -> Array:
     return np.sum([d * np.delete(sizes, k, 0).prod(axis=0) for k, d in enumerate(changes)], axis=0)
 
 
-class Survey:
+class PeakSamples:
     """Frequencies that resolve every peak of G - `model` that could be the highest.
 
     `limit` is the limit superior of the gain at infinity, or 0 on a band.

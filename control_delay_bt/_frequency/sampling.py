@@ -8,7 +8,7 @@ from .._linalg.matrices import Array
 from .._model.dead_time import longest_delay
 from .._model.realization import Realization
 from .._roots.argument_principle import follow, subdivided
-from .._roots.block import axis_survey
+from .._roots.block import axis_samples
 from .._roots.blocks import blocks_of
 from .._roots.bounds import tail_bound
 from .._roots.infinity import chain_abscissa
@@ -78,7 +78,7 @@ def _base_grid(normal: Realization) -> Array:
     parts = [around_poles(blocks.eigenvalues)]
     for block in blocks.searched:
         if chain_abscissa(block) == -np.inf:
-            samples = axis_survey(block)
+            samples = axis_samples(block)
         else:
             top = max(_NEUTRAL_REACH / max(block.A.delays), block.A.norm_bound())
             top = min(top, 30 * _NEUTRAL_REACH / max(block.A.delays))

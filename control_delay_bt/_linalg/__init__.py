@@ -1,1 +1,4 @@
-"""Factorisations, subspaces and computing resources. Knows nothing of systems."""
+"""Factorisations, eigenvalues and computing resources. It knows nothing of systems.
+
+Start at `factorisation.py`. It imports no other layer.
+"""

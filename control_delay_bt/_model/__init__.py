@@ -1,1 +1,4 @@
-"""Delayed matrices, the system class, its constructors and its algebra."""
+"""Delayed matrices, realizations, their algebra and their normal form.
+
+Start at `realization.py`. It may import only `_linalg`.
+"""

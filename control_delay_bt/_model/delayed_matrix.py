@@ -198,6 +198,12 @@ def add_delays(first: float, second: float) -> float:
     return 0.0 if abs(total) <= SAME_DELAY * max(abs(first), abs(second)) else total
 
 
+def delay_rate(*delays: float) -> float:
+    """Return one over the longest delay: how fast exp(-s h) varies with s. It is inf for none."""
+    longest = max(delays, default=0.0)
+    return 1 / longest if longest else np.inf
+
+
 def distinct_delays(delays: Iterable[float]) -> list[float]:
     """Return the delays ascending, those that differ by rounding taken once."""
     return list(DelayedMatrix(((delay, np.ones((1, 1))) for delay in delays), (1, 1)).terms)

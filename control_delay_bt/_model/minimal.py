@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._linalg.matrices import Array, to_dense
+from .delayed_matrix import delay_rate
 from .evaluation import evaluate, evaluate_with_rounding
 from .realization import Realization
 
@@ -70,7 +71,7 @@ def same_response(first: Realization, second: Realization, tolerance: float) -> 
     rates = rates[np.isfinite(rates) & (rates > 1e-14 * rates[np.isfinite(rates)].max(initial=0))]
     rates = rates if rates.size else np.ones(1)
     # Off the axis to miss the poles, but not so far that a delay damps its path away.
-    points = 1.07j * rates + np.minimum(0.3 * rates, 1 / max(first.delays, default=1e-300))
+    points = 1.07j * rates + np.minimum(0.3 * rates, delay_rate(*first.delays))
     (expected, rounding), found = evaluate_with_rounding(first, points), evaluate(second, points)
     # A point beside a pole at zero is all rounding, and says nothing of the size of G.
     size = np.abs(expected) * (np.abs(expected) > 100 * rounding)

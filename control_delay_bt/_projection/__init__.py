@@ -1,0 +1,5 @@
+"""Large systems: small ones that stand for them, and their roots and stability.
+
+Start at `galerkin.py` for the projection, and at `large_spectrum.py` for the roots. It may import
+`_frequency` and the layers below it.
+"""

@@ -14,7 +14,7 @@ from .._model.descriptor import ImproperSystemError, count_algebraic, normal_for
 from .._model.evaluation import evaluate
 from .._model.realization import Realization
 from .._roots.argument_principle import TooManyRootsError
-from .galerkin import MAX_ALGEBRAIC, Growth, Preconditioners, Projection
+from .galerkin import MAX_ALGEBRAIC, Enrichment, Preconditioners, Projection
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ class Compression:
             return None
         self._refresh(projection, np.ones(len(self._omega), dtype=bool))
         size = _typical_peak(self._gains)
-        growth = Growth(projection)
+        enrichment = Enrichment(projection)
         watching = False
         with progress_bar("Compressing", "vectors") as advance:
             while True:
@@ -74,7 +74,7 @@ class Compression:
                 )
                 if excess.max() > 1:
                     before, watching = projection.size, False
-                    if not growth.step(1j * self._omega[np.argmax(excess)], excess.max()):
+                    if not enrichment.step(1j * self._omega[np.argmax(excess)], excess.max()):
                         break
                     advance(projection.size - before)
                     # The points that were fine get their next look at the end.
@@ -85,7 +85,7 @@ class Compression:
                 elif watching := self._watch_resonances(projection):
                     self._refresh(projection, np.ones(len(self._omega), dtype=bool))
                     size = _typical_peak(self._gains)
-                    growth.restart()
+                    enrichment.restart()
                 else:
                     break
         logger.info("the system does not compress to %d states", projection.capacity)

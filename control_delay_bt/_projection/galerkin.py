@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import Array, count_nonzero, largest_gain, norm_bound
-from .._model.delayed_matrix import DelayedMatrix
+from .._model.delayed_matrix import DelayedMatrix, delay_rate
 from .._model.descriptor import count_algebraic
 from .._model.realization import LARGE_STATES, Realization
 
@@ -67,7 +67,7 @@ class Preconditioners:
             vector = factors.solve(self._system.E @ vector / np.linalg.norm(vector))
         slow = 1 / float(np.linalg.norm(vector))
         if slow < 100 * floor:  # an integrator would drown every other direction
-            slow = min(1e-7 * self.fast, 1 / max(self._system.delays, default=1e-300))
+            slow = min(1e-7 * self.fast, delay_rate(*self._system.delays))
             factors = factorise_near(self._system, slow, slow)
         self._factors[slow] = factors
 
@@ -226,7 +226,7 @@ class Projection:
         return solutions
 
 
-class Growth:
+class Enrichment:
     """Improves a projection cheaply while that pays, and by exact solves after that."""
 
     def __init__(self, projection: Projection) -> None:

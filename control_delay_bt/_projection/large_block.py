@@ -13,7 +13,7 @@ from .._roots.block import BlockRoots, Stability, count_right, rightmost_block
 from .._roots.blocks import modal_blocks
 from .._roots.dissipativity import is_dissipative
 from .._roots.infinity import chain_abscissa
-from .._roots.region_search import Census, locate
+from .._roots.region_search import RootCount, locate
 from .galerkin import Preconditioners
 from .probing import Probe
 
@@ -71,7 +71,7 @@ class LargeBlockRoots(BlockRoots):
             )
         return super()._search(left)
 
-    def _locate(self, counted: Census) -> Array:
+    def _locate(self, counted: RootCount) -> Array:
         return locate(self.system, counted, self._hints if counted.count else None)
 
     def _on_axis(self, roots: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._linalg.matrices import EPS, Array
 from .._linalg.progress import progress_bar
-from .._model.delayed_matrix import DelayedMatrix
+from .._model.delayed_matrix import DelayedMatrix, delay_rate
 from .._model.descriptor import ImproperSystemError, count_algebraic, normal_form
 from .._model.realization import Realization
 from .._roots.argument_principle import TooManyRootsError, follow, subdivided
@@ -22,7 +22,7 @@ from .._roots.blocks import blocks_of
 from .._roots.bounds import Box, root_box
 from .._roots.dissipativity import is_dissipative
 from .._roots.region_search import dense_roots, some_roots
-from .galerkin import MAX_ALGEBRAIC, Growth, Preconditioners, Projection, factorise_near
+from .galerkin import MAX_ALGEBRAIC, Enrichment, Preconditioners, Projection, factorise_near
 
 logger = logging.getLogger(__name__)
 
@@ -94,7 +94,7 @@ class Probe:
 
     def _region(self, left: float) -> Box:
         """Return a box around the roots right of `left`, whose left side keeps clear of it."""
-        unit = 1 / max(self._block.A.delays, default=1e-300)
+        unit = delay_rate(*self._block.A.delays)
         box = root_box(self._block, left - 0.1 * min(unit, self._preconditioners.slow))
         if box.right > 10 * box.top and is_dissipative(self._block, 2 * box.top):
             return replace(box, right=2 * box.top)
@@ -106,7 +106,7 @@ class Probe:
         corners = box.upper_boundary()
         points = subdivided(corners, np.full(len(corners) - 1, 2))
         size = self._block.A.norm_bound(box.left)
-        growth, verified = Growth(projection), False
+        enrichment, verified = Enrichment(projection), False
         excess = np.full(len(points), np.inf)
         with progress_bar("Searching for roots", "vectors") as advance:
             while True:
@@ -117,7 +117,7 @@ class Probe:
                 logger.debug("probe: %d vectors, residual %.1e", projection.size, excess.max())
                 if excess.max() > 1:
                     before, verified = projection.size, False
-                    if not growth.step(points[np.argmax(excess)], excess.max()):
+                    if not enrichment.step(points[np.argmax(excess)], excess.max()):
                         return False
                     advance(projection.size - before)
                 elif verified:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import warn
-from .._frequency.crossings import Curve
+from .._frequency.crossings import NyquistCurve
 from .._linalg.matrices import Array
 from .._model.algebra import feedback, gain
 from .._model.realization import Realization
@@ -19,9 +19,9 @@ from .visibility import without_hidden_axis_chains
 _LISTED_RANGE = 100.0
 
 
-def curve_of(system: Realization) -> Curve:
+def curve_of(system: Realization) -> NyquistCurve:
     """Return the Nyquist curve of a SISO system of any size."""
-    return Curve(small_equivalent(without_hidden_axis_chains(system)))
+    return NyquistCurve(small_equivalent(without_hidden_axis_chains(system)))
 
 
 def loop_margins(system: Realization, returnall: bool, lowest: float) -> tuple[Any, ...]:

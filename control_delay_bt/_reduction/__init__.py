@@ -1,1 +1,4 @@
-"""Operator-ADI balanced truncation, its refinements and its report."""
+"""Which model for which request: the weights, the order, the method, and the design loop.
+
+Start at `problem.py`. It may import `_fitting`, `_adi`, `_projection` and the layers below them.
+"""

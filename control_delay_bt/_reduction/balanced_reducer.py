@@ -11,7 +11,7 @@ import numpy as np
 
 from .._adi.balancing import Balancing
 from .._adi.basis import with_conjugates
-from .._adi.indicators import NESTED_STEP, Checkpoint, Diagnostics, has_settled
+from .._adi.indicators import NESTED_STEP, Checkpoint, Indicators, has_settled
 from .._adi.iteration import MAX_SHIFTS, Iteration
 from .._adi.shifts import root_shifts
 from .._checks import warn
@@ -26,19 +26,18 @@ from .options import Options
 
 #: An unstable truncation gets more shifts, up to this many, before its poles are mirrored.
 _CHEAP_SHIFTS = 200
-#: The error of a truncation is about this many times its lower bound.
+# The order search. `_least_truncation` says how these are used.
 _FIRST_GUESS = 2.0
-#: That ratio is first measured at this order. It grows with the order, but hardly beyond 3.
 _CHEAP_ORDER = 50
+_REMEASURE = 1.2
+_RATIO_SAFETY, _MAX_RATIO = 0.97, 3.0
 
 
 class BalancedReducer:
     """Operator-ADI balanced truncation over all frequencies."""
 
-    def __init__(
-        self, response: StableResponse, diagnostics: Diagnostics, options: Options
-    ) -> None:
-        self._response, self._diagnostics, self._options = response, diagnostics, options
+    def __init__(self, response: StableResponse, indicators: Indicators, options: Options) -> None:
+        self._response, self._indicators, self._options = response, indicators, options
         shifts = options.shifts
         if isinstance(shifts, str):
             batches = root_shifts(response.system) if shifts == "roots" else []
@@ -105,7 +104,7 @@ class BalancedReducer:
         rows, previous = [], None
         for count in self._iteration.checkpoints[:checkpoints]:
             balancing = Balancing(self.source.factors.leading(count), self.source.weights)
-            rows.append(self._diagnostics.checkpoint(balancing, order, previous))
+            rows.append(self._indicators.checkpoint(balancing, order, previous))
             previous = balancing
         return rows
 
@@ -162,10 +161,18 @@ class BalancedReducer:
         return Candidate(model, self._response, peak)
 
     def _least_truncation(self, tolerance: float, most: int) -> Candidate:
-        """Try every order that the lower bound leaves open: the errors need not fall steadily.
+        """Return the truncation of least order, up to `most`, whose error meets the tolerance.
 
-        High orders take long to converge. So from `_CHEAP_ORDER` on, the ratio of error to Hankel
-        value is measured on the way, and the search ends once it shows that `most` is too low.
+        The search starts at the first order that the lower bound leaves open. It tries every
+        order from there, because the errors need not fall steadily. ADI is converged ahead, to
+        where `_FIRST_GUESS` times the Hankel value meets the tolerance.
+
+        High orders take long to converge, so the search looks for an early "no". It gives up
+        once the lower bound at `most` is above the tolerance. And from `_CHEAP_ORDER` on, it
+        measures the least ratio of error to Hankel value over four orders, again whenever the
+        order has grown by the factor `_REMEASURE`. That ratio grows with the order. So the search
+        also gives up if `_RATIO_SAFETY` times it, at most `_MAX_RATIO`, times the Hankel value at
+        `most` is above the tolerance.
         """
         order, ratio, measured = 0, None, _CHEAP_ORDER
 
@@ -188,7 +195,10 @@ class BalancedReducer:
             if ratio is None and max(order, first_below(tolerance / _FIRST_GUESS)) > _CHEAP_ORDER:
                 ratio = self._error_ratio(_CHEAP_ORDER) if most > _CHEAP_ORDER else 1.0
                 continue
-            if ratio and (reached := min(needed(self.source), self.source.rank)) > 1.2 * measured:
+            if (
+                ratio
+                and (reached := min(needed(self.source), self.source.rank)) > _REMEASURE * measured
+            ):
                 ratio, measured = self._error_ratio(reached), reached
                 continue
             model = self._stable_model(min(order, self.source.rank))
@@ -210,7 +220,7 @@ class BalancedReducer:
             for m in models
             if m.order < self.source.rank
         )
-        return float(np.clip(0.97 * min(ratios, default=1.0), 1.0, 3.0))
+        return float(np.clip(_RATIO_SAFETY * min(ratios, default=1.0), 1.0, _MAX_RATIO))
 
     def _out_of_reach(self, most: int) -> UnreachableError:
         """Give up with a good stable model from an iteration that need not have converged."""
@@ -229,7 +239,7 @@ class BalancedReducer:
         while True:
             current = self.source
             chosen = (
-                self._diagnostics.provisional_order(current, tolerance, most)
+                self._indicators.provisional_order(current, tolerance, most)
                 if order is None
                 else min(order, current.rank)
             )
@@ -238,7 +248,7 @@ class BalancedReducer:
             if current is not self._previous or rows[-1]["order"] != chosen:
                 same = bool(rows) and rows[-1]["order"] == chosen and current is not self._previous
                 rows.append(
-                    self._diagnostics.checkpoint(current, chosen, self._previous if same else None)
+                    self._indicators.checkpoint(current, chosen, self._previous if same else None)
                 )
             self._previous = current
             exact = self._iteration.has_converged(len(current.values))
@@ -254,7 +264,7 @@ class BalancedReducer:
             return
         if not isinstance(self._options.shifts, str):
             remedy = "Give more shifts, or use shifts='adaptive'."
-        elif self._iteration.is_futile(order):
+        elif self._iteration.bound_reaches_peak(order):
             remedy = (
                 "It stopped because no model of this order can have an error much below the peak "
                 "gain: the delay is too long for the bandwidth. Give omega_limits."

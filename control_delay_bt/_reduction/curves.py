@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._frequency.peak import Survey
+from .._frequency.peak import PeakSamples
 from .._frequency.sampling import log_grid, rate_range, with_ripple
 from .._linalg.matrices import Array, largest_gain
 from .candidate import Candidate
@@ -20,7 +20,7 @@ def reduction_curves(problem: Problem, candidate: Candidate) -> tuple[Array, lis
     if response.weights and np.isfinite(candidate.peak.frequency):
         high = max(high, 4 * candidate.peak.frequency)
     low = low or min(rates.min(), rate_range(response.system)[0], high / 100) / 10
-    omega = np.union1d(Survey(response, model, 0.1).omega, log_grid(low, high, 100))
+    omega = np.union1d(PeakSamples(response, model, 0.1).omega, log_grid(low, high, 100))
     omega = with_ripple(omega[(omega >= low) & (omega <= high)], 2 * response.delay, 4000)
     plant, reduced = response.at(omega), model.at(1j * omega)
     unstable = problem.unstable.model.at(1j * omega + 1e-12 * low)
@@ -31,11 +31,11 @@ def reduction_curves(problem: Problem, candidate: Candidate) -> tuple[Array, lis
 def design_frequencies(design: Design) -> Array:
     """Return a grid from below the slowest feature to where the mismatch has faded."""
     response, model = design.candidate.response, design.candidate.model
-    survey = Survey(response, model, 0.1)
+    samples = PeakSamples(response, model, 0.1)
     rates = np.abs(design.model.poles)
     centre = rates.max(initial=0.0) or 1 / (response.delay or 1.0)
-    visible = survey.omega[survey.gains > 0.2 * survey.gains.max()]
+    visible = samples.omega[samples.gains > 0.2 * samples.gains.max()]
     high = float(np.clip(2 * visible.max(initial=0.0), 3 * centre, 30 * centre))
     low = float(np.clip(3 * response.omega[1], 1e-5 * high, 1e-2 * high))
-    omega = np.union1d(survey.omega, log_grid(low, high, 100))
+    omega = np.union1d(samples.omega, log_grid(low, high, 100))
     return with_ripple(omega[(omega >= low) & (omega <= high)], response.delay, 4000)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._adi.iteration import Iteration
 from .._fitting.minimax import refined
-from .._frequency.peak import Survey
+from .._frequency.peak import PeakSamples
 from .._frequency.stable_part import StableResponse, unstable_part
 from .._frequency.weights import Weight, Weights
 from .._model.algebra import multiply, repeated
@@ -203,8 +203,8 @@ class _Search:
         """Return the exception that says why no design was found."""
         if self._best is not None:
             best = self._best
-            survey = Survey(best.candidate.response, best.candidate.model, 0.01)
-            above = survey.omega[survey.gains >= min(self._goal, survey.gains.max())]
+            samples = PeakSamples(best.candidate.response, best.candidate.model, 0.01)
+            above = samples.omega[samples.gains >= min(self._goal, samples.gains.max())]
             later = f" On other models design raised {self._failure!r}." if self._failure else ""
             return ValueError(
                 f"mismatch = {self._goal:g} cannot be met within max_order = {most}: the best "

@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from .._adi.indicators import Diagnostics
+from .._adi.indicators import Indicators
 from .._checks import warn
 from .._frequency.peak import Response
 from .._frequency.stable_part import StableResponse, unstable_part
@@ -62,8 +62,8 @@ class Problem:
         if options.band:
             self.reducer = BandReducer(self.response, options)
         else:
-            diagnostics = Diagnostics.of(plant.system, self.response.system)
-            self.reducer = BalancedReducer(self.response, diagnostics, options)
+            indicators = Indicators.of(plant.system, self.response.system)
+            self.reducer = BalancedReducer(self.response, indicators, options)
 
     def amplification(self, error: float) -> float:
         """Return by how much a misfit of the projection can change a measured `error`."""

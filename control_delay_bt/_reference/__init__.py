@@ -1,1 +1,4 @@
-"""Chebyshev and Pade models. They share no kernel with the reduction that they check."""
+"""Chebyshev and Pade models. They share no kernel with the reduction that they check.
+
+Start at `substitution.py`. It may import `_model` and `_linalg`.
+"""

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import warn
 from .._linalg.matrices import EPS, Array
+from .._model.delayed_matrix import delay_rate
 from .._model.realization import Realization
 from .argument_principle import NOISE_LIMIT, RootOnPathError, TooManyRootsError, follow
 from .bounds import root_box
@@ -16,18 +17,19 @@ from .determinant import Samples, sample
 from .dissipativity import is_dissipative
 from .infinity import algebraic_gain, chain_abscissa, limit_system
 from .newton import with_multiplicity
-from .region_search import Census, RoundingError, census_near, locate, some_roots
+from .region_search import RootCount, RoundingError, count_roots_near, locate, some_roots
 
-#: The search for the rightmost root narrows its region until it holds at most this many.
+# The search for the rightmost root. `BlockRoots.abscissa` says how these are used.
 _FEW_ROOTS = 24
-#: Beside a chain, the count of roots is confirmed up to this distance, times the longest delay.
 _CHAIN_GAP = 1e-3
+
 #: The default region shrinks until it holds at most this many roots of each block.
 _DEFAULT_ROOTS = 200
 #: A22 this ill-conditioned somewhere on the imaginary axis has a chain of roots there.
 _CHAIN_ON_AXIS = 1e7
 #: With this many radians of ripple to follow, a proof that needs none is tried first.
-_LONG_SURVEY = 1e3
+_LONG_CONTOUR = 1e3
+#: Below this |s h|, exp(-s h) is 1 to rounding.
 _EXACTLY_ONE = 50 * EPS
 
 
@@ -39,12 +41,12 @@ class Stability:
     method: str
 
 
-def axis_survey(block: Realization) -> Samples:
+def axis_samples(block: Realization) -> Samples:
     """Follow det Delta round the right half-plane, of a block whose chains are left of it."""
-    return block.cached(_axis_survey)
+    return block.cached(_axis_samples)
 
 
-def _axis_survey(block: Realization) -> Samples:
+def _axis_samples(block: Realization) -> Samples:
     return follow(block, root_box(block, 0.0).upper_boundary(), tolerant=True)
 
 
@@ -53,7 +55,7 @@ class BlockRoots:
 
     def __init__(self, system: Realization) -> None:
         self.system = system
-        self._unit = 1 / max(system.A.delays, default=1e-300)
+        self._unit = delay_rate(*system.A.delays)
 
     @cached_property
     def _known(self) -> Array:
@@ -76,9 +78,9 @@ class BlockRoots:
         return self._known[(self._known.real >= 0) | self._on_axis(self._known)]
 
     def _search(self, left: float) -> Array:
-        return self._locate(census_near(self.system, left))
+        return self._locate(count_roots_near(self.system, left))
 
-    def _locate(self, counted: Census) -> Array:
+    def _locate(self, counted: RootCount) -> Array:
         return locate(self.system, counted)
 
     def _on_axis(self, roots: Array) -> Array:
@@ -101,12 +103,12 @@ class BlockRoots:
     def _by_argument_principle(self) -> Stability:
         if chain_abscissa(self.system) >= 0:
             return Stability(False, "the chains of roots at infinity")
-        if root_box(self.system, 0.0).top > _LONG_SURVEY * self._unit and is_dissipative(
+        if root_box(self.system, 0.0).top > _LONG_CONTOUR * self._unit and is_dissipative(
             self.system
         ):
             return Stability(True, "a dissipation inequality")
         try:
-            survey = axis_survey(self.system)
+            samples = axis_samples(self.system)
         except (TooManyRootsError, RootOnPathError) as error:
             if np.any(self._known.real >= 0):
                 return Stability(False, "a root in the right half-plane")
@@ -115,30 +117,43 @@ class BlockRoots:
                 "modes, or a loop gain near 1 up to frequencies far above 1/delay. Leave out the "
                 "modes or fast dynamics that do not matter, and try again."
             ) from error
-        turns = abs(survey.log[-1].imag - survey.log[0].imag)
+        turns = abs(samples.log[-1].imag - samples.log[0].imag)
         return Stability(
-            bool(turns < 1 and survey.noise.max() <= NOISE_LIMIT), "the argument principle"
+            bool(turns < 1 and samples.noise.max() <= NOISE_LIMIT), "the argument principle"
         )
 
     def count_unstable(self, with_axis: bool) -> int:
-        return census_near(self.system, 0.0, -1 if with_axis else 1).count
+        return count_roots_near(self.system, 0.0, -1 if with_axis else 1).count
 
     def may_exceed(self, line: float) -> bool:
         """Tell, more cheaply than `abscissa` does, whether that could be right of `line`."""
         try:
-            return census_near(self.system, line, 1).count > 0
+            return count_roots_near(self.system, line, 1).count > 0
         except TooManyRootsError:
             return True
 
     def touches_axis(self) -> bool:
         if chain_abscissa(self.system) < 0:
-            return bool(axis_survey(self.system).noise.max() > NOISE_LIMIT)
+            return bool(axis_samples(self.system).noise.max() > NOISE_LIMIT)
         limit = limit_system(self.system).A
         return algebraic_gain(self.system) * limit.norm_bound() > _CHAIN_ON_AXIS
 
     @cached_property
     def abscissa(self) -> float:
-        """Move a line until few roots lie right of it, starting beside the best known root."""
+        """The largest real part of a root, found by moving a line until few lie right of it.
+
+        Collocation and Newton's method give some true roots. The line starts just left of the
+        best of them, or at the axis if there is none, and the argument principle counts the roots
+        right of it. If there are 1 to `_FEW_ROOTS`, they are located, and the rightmost is the
+        answer. If there are more, or rounding spoils the count, the line moves right: close to
+        the best known root, or else halfway to a line with none. If there are none, it moves
+        left. Until both kinds of line are known, its stride starts at one over the delay and
+        doubles.
+
+        The line stays `_CHAIN_GAP` over the delay right of a neutral chain, or four times as far
+        each time that gives too many roots to follow. If no root lies right of it there, the
+        answer is the chain, or a known root between the two.
+        """
         chain, known = chain_abscissa(self.system), self._known
         best = known.real.max(initial=-np.inf)
         gap, stride = _CHAIN_GAP * self._unit, self._stride()
@@ -148,7 +163,7 @@ class BlockRoots:
             at_chain = left <= chain + gap
             left = max(left, chain + gap)
             try:
-                counted = census_near(self.system, left, 1 if at_chain else -1)
+                counted = count_roots_near(self.system, left, 1 if at_chain else -1)
             except TooManyRootsError as error:
                 if self.system.is_large:  # each further try would take as long
                     raise RuntimeError(
@@ -197,7 +212,7 @@ class BlockRoots:
         left = min(left, nearest)
         for _ in range(12):
             try:
-                if census_near(self.system, left).count <= _DEFAULT_ROOTS:
+                if count_roots_near(self.system, left).count <= _DEFAULT_ROOTS:
                     return left
             except (TooManyRootsError, RoundingError):
                 pass

@@ -16,7 +16,7 @@ from .._linalg.matrices import (
     is_diagonal,
     norm_bound,
 )
-from .._model.delayed_matrix import DelayedMatrix
+from .._model.delayed_matrix import DelayedMatrix, delay_rate
 from .._model.realization import LARGE_STATES, Realization
 from .argument_principle import TooManyRootsError
 from .infinity import algebraic_gain, state_ranges
@@ -24,7 +24,7 @@ from .torus import Torus
 
 #: exp(-Re s * delay) must stay far from overflow.
 _MAX_EXPONENT = 300
-#: A box with this many radians of ripple is worth a dearer, tighter bound, up to this size.
+#: A box with this many radians of ripple is worth a tighter and slower bound, up to this size.
 _LOOSE, _MAX_RADIUS_STATES = 1e3, 20
 #: A row whose 1-norm is this many times its 2-norm is dense.
 _DENSE_ROW = 5.0
@@ -99,7 +99,7 @@ def root_box(normal: Realization, left: float) -> Box:
         radius = 2 * _root_radius(normal, left)
         right, top = min(right, radius), min(top, radius)
     # Far right the delayed terms fade, and `top` with them, but the path must keep its distance.
-    clearance = min(max(right, abs(left)), 1 / longest if longest else np.inf)
+    clearance = min(max(right, abs(left)), delay_rate(longest))
     room = 0.25 * (max(top, clearance) or norm_bound(A0) or 1 / (longest or 1.0))
     return Box(left, max(right, left) + room, top + room)
 

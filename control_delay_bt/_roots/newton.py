@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._linalg.matrices import EPS, Array
+from .._model.delayed_matrix import delay_rate
 from .._model.realization import Realization
 from .argument_principle import NOISE_LIMIT
 from .determinant import sample
@@ -171,10 +172,10 @@ def _scale(block: Realization, points: Array) -> Array:
 
 def _reach(block: Realization, points: Array) -> Array:
     """Return the distance over which det Delta varies around each point, roots apart."""
-    return np.minimum(_scale(block, points), 1 / max(block.A.delays, default=1e-300))
+    return np.minimum(_scale(block, points), delay_rate(*block.A.delays))
 
 
 def _slow_rate(block: Realization) -> float:
     pull, mass = block.A.magnitude().sum(axis=1), abs(block.E).sum(axis=1)
     rates = pull[mass > 0] / mass[mass > 0]
-    return float(rates[rates > 0].min(initial=1 / max(block.A.delays, default=1e-300)))
+    return float(rates[rates > 0].min(initial=delay_rate(*block.A.delays)))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg.matrices import Array
+from .._model.delayed_matrix import delay_rate
 from .._model.realization import Realization
 from .argument_principle import RootOnPathError, TooManyRootsError, follow, winding
 from .blocks import blocks_of, without_delays
@@ -30,7 +31,7 @@ class RoundingError(RuntimeError):
 
 
 @dataclass(frozen=True)
-class Census:
+class RootCount:
     """`count` roots lie in `box`; `samples` run along the upper half of its boundary."""
 
     count: int
@@ -38,7 +39,7 @@ class Census:
     samples: Samples
 
 
-def census(block: Realization, left: float) -> Census:
+def count_roots(block: Realization, left: float) -> RootCount:
     """Count the roots right of `left` by the argument principle. May raise RootOnPathError."""
     chain = chain_abscissa(block)
     if left <= chain:
@@ -48,17 +49,17 @@ def census(block: Realization, left: float) -> Census:
         )
     box = root_box(block, left)
     samples = follow(block, box.upper_boundary())
-    return Census(round((samples.log[-1].imag - samples.log[0].imag) / np.pi), box, samples)
+    return RootCount(round((samples.log[-1].imag - samples.log[0].imag) / np.pi), box, samples)
 
 
-def census_near(block: Realization, left: float, direction: int = -1) -> Census:
-    """Count as `census` does, moving the line a little in `direction` if a root is on it."""
+def count_roots_near(block: Realization, left: float, direction: int = -1) -> RootCount:
+    """Count as `count_roots` does, moving the line a little in `direction` if a root is on it."""
     move = 0.0
     for _ in range(8):
         try:
-            return census(block, left + direction * move)
+            return count_roots(block, left + direction * move)
         except RootOnPathError as error:
-            scale = min(root_box(block, left).top, 1 / max(block.A.delays, default=1e-300))
+            scale = min(root_box(block, left).top, delay_rate(*block.A.delays))
             move = max(20 * move, 1e-9 * max(scale, abs(error.point)))
     raise RoundingError(
         f"The roots near real part {left:.6g} cannot be counted: rounding swamps det Delta there. "
@@ -66,7 +67,7 @@ def census_near(block: Realization, left: float, direction: int = -1) -> Census:
     )
 
 
-def locate(block: Realization, counted: Census, hints: Array | None = None) -> Array:
+def locate(block: Realization, counted: RootCount, hints: Array | None = None) -> Array:
     """Return the roots that were counted. A sparse block needs `hints`, or it takes long."""
     if counted.count > MAX_ROOTS:
         raise TooManyRootsError(
@@ -82,13 +83,13 @@ def locate(block: Realization, counted: Census, hints: Array | None = None) -> A
         if len(roots) == counted.count:
             return roots
         points = np.unique(roots[roots.imag >= 0])
-    return _hunt(block, counted, points)
+    return _bisect_for_missing(block, counted, points)
 
 
 def dense_roots(normal: Realization, left: float) -> Array:
     """Return the roots right of `left`, and perhaps a few just left of it, of a small system."""
     blocks = blocks_of(normal)
-    found = [locate(block, census_near(block, left)) for block in blocks.searched]
+    found = [locate(block, count_roots_near(block, left)) for block in blocks.searched]
     return np.concatenate([blocks.eigenvalues[blocks.eigenvalues.real >= left], *found])
 
 
@@ -107,7 +108,7 @@ def _undelayed_roots(block: Realization) -> Array:
     return np.concatenate([np.linalg.eigvals(without_delays(block, z)) for z in (0, 1)]) + 0j
 
 
-def _guesses(block: Realization, counted: Census, hints: Array | None) -> Iterator[Array]:
+def _guesses(block: Realization, counted: RootCount, hints: Array | None) -> Iterator[Array]:
     """Yield batches of guesses, cheapest first."""
     box = counted.box
     if hints is not None:
@@ -141,7 +142,7 @@ def _in_box(roots: Array, box: Box) -> Array:
     return roots[(roots.real > box.left) & (roots.real < box.right) & (abs(roots.imag) < box.top)]
 
 
-def _hunt(block: Realization, counted: Census, points: Array) -> Array:
+def _bisect_for_missing(block: Realization, counted: RootCount, points: Array) -> Array:
     """Find the missing roots by cutting the box until each piece holds only known ones."""
     box = counted.box
     roots = _in_box(with_multiplicity(block, points, thorough=True), box)

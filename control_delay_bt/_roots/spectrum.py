@@ -18,6 +18,7 @@ from .region_search import MAX_ROOTS
 
 logger = logging.getLogger(__name__)
 
+#: So many roots are enough to show that a system has a pole right of the axis.
 _FEW = 4
 #: Roots of different blocks that agree to this share are one multiple root.
 _SAME_ROOT = 1e-12

@@ -52,10 +52,11 @@ def _time_scales(system: Realization) -> tuple[float, float]:
         )
     else:
         span = 10 * np.pi / (np.abs(moving[moving.real == 0].imag).max() or np.inf)
-    span = min(span, 2 * np.pi * _PERIODS / (frequency or 1e-300))
+    radian = 1 / frequency if frequency else np.inf
+    span = min(span, 2 * np.pi * _PERIODS * radian)
     marginal = len(moving) < len(roots) or abscissa >= 0
     horizon = max(span + delay, (5 if marginal else 2) * delay) or 10.0
-    return horizon, min(0.2 / (frequency or 1e-300), min(system.delays, default=np.inf) / 20)
+    return horizon, min(0.2 * radian, min(system.delays, default=np.inf) / 20)
 
 
 def _shown_roots(system: Realization) -> Array:

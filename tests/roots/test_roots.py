@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 
 import control_delay_bt as cd
-from control_delay_bt._roots import region_search as root_search
+from control_delay_bt._roots import region_search
 from tests.support import (
     assert_same_roots,
     han,
@@ -97,9 +97,9 @@ def test_multiple_roots_keep_their_multiplicity():
         assert_same_roots(found, np.repeat(lambert_roots(-2, 0.5, 1, -2.5), 3), 1e-10)
 
 
-def test_roots_that_no_guess_leads_to_are_hunted_down(monkeypatch):
+def test_roots_that_no_guess_leads_to_are_found_by_bisection(monkeypatch):
     expected = cd.characteristic_roots(plants.mimo(), -3.3)
-    monkeypatch.setattr(root_search, "_guesses", lambda *_: [])
+    monkeypatch.setattr(region_search, "_guesses", lambda *_: [])
     assert_same_roots(cd.characteristic_roots(plants.mimo(), -3.3), expected, 1e-10)
 
 
