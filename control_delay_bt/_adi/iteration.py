@@ -14,7 +14,6 @@ from .._frequency.stable_part import StableResponse
 from .._linalg.matrices import Array, largest_gain
 from .._linalg.progress import progress_bar
 from .._model.delayed_matrix import delay_rate
-from .._model.evaluation import evaluate_with_rounding
 from .._model.rational import Rational
 from .._roots.infinity import constant_gain, rolls_off
 from .balancing import Balancing
@@ -32,7 +31,8 @@ _MAX_HANKEL_ENTRIES = 16_000_000
 _CHEAP = 200
 #: The misfit is watched up to this over the shortest delay: past the poles of any order allowed.
 _TAIL = 5e4
-#: ADI gives way to quadrature once its rounding is this many times that of the response.
+#: ADI gives way to quadrature once its rounding is this many times that of the response. A worst
+#: case bound on the rounding beside an unstable mode may be that much larger again.
 _QUADRATURE_GAIN = 100
 
 # The stopping rule. `Iteration` says how these are used.
@@ -82,7 +82,6 @@ class Iteration:
         #: The number of shift blocks at each checkpoint.
         self.checkpoints: list[int] = []
         self._earlier: Balancing | None = None
-        self._shift_rounding = 0.0
         self._watch(response)
         first = next(self._batches, None)
         self._advance(self._first_shift() if first is None else first)
@@ -260,13 +259,11 @@ class Iteration:
             return self._adi.extend(shifts)
         if self._adi is not None:
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                # A shift beside a cancelled mode sees the rounding of that mode as a pole.
-                seen = evaluate_with_rounding(self._response.system, shifts)[1].max()
-                self._shift_rounding = max(seen, self._shift_rounding) if seen >= 0 else np.inf
                 factors = self._adi.extend(shifts)
-                rounding = factors.rounding + self._shift_rounding
-                if rounding <= _QUADRATURE_GAIN * self._floor:
-                    return replace(factors, rounding=rounding)
+                beside = self._response.extra_rounding_at(self._shifts)
+                allowed = _QUADRATURE_GAIN * self._floor
+                if factors.rounding <= allowed and beside <= _QUADRATURE_GAIN * allowed:
+                    return replace(factors, rounding=factors.rounding + beside)
             self._adi = None
         return factors_by_quadrature(self._response, self._shifts, self._feedthrough)
 

@@ -80,6 +80,18 @@ class StableResponse(Response):
         if np.abs(self.values).max() <= self.uncertainty:
             self.noise = self.uncertainty
 
+    def extra_rounding_at(self, points: Array) -> float:
+        """Return the rounding of solves with `system` at the points, beyond the uncertainty.
+
+        Beside an unstable mode, which cancels in `system`, what rounding leaves shows as a pole.
+        """
+        circles = self.unstable.circles
+        near = points[np.any([np.abs(points - c.centre) < c.radius for c in circles], axis=0)]
+        if near.size == 0:
+            return 0.0
+        rounding = np.nan_to_num(evaluate_with_rounding(self.system, near)[1], nan=np.inf)
+        return max(float(rounding.max()) - self.uncertainty, 0.0)
+
     def uncertainty_at(self, omega: Array) -> Array:
         """Return how far rounding may move the response at each frequency."""
         shares = [

@@ -28,6 +28,8 @@ _DEFINITE_MARGIN = 20 * EPS
 _DENSE_CHECK = 500
 #: Columns that SuperLU updates at once. On meshes this is a quarter faster than its default.
 _PANEL = 4
+#: Below this size, looking at the pattern takes longer than a better ordering saves.
+_WORTH_ORDERING = 1500
 
 
 class Factorisation:
@@ -84,6 +86,8 @@ def ordering_for(matrix: Matrix) -> str:
     The symmetric ordering halves the fill, but only while the pivots stay on the diagonal;
     on a second-order model, where they do not, it can be a hundred times slower.
     """
+    if matrix.shape[0] < _WORTH_ORDERING:
+        return "COLAMD"
     pattern, size = matrix.astype(bool), abs(matrix)
     symmetric = (pattern != pattern.T).nnz <= matrix.nnz // 10
     largest = size.max(axis=0).toarray().ravel()

@@ -120,7 +120,11 @@ class Realization:
 
     def characteristic(self, s: complex) -> Matrix:
         """Return Delta(s), dense or sparse like A, and real if `s` is."""
-        return s * self.E - self.A(s)
+        if not self.sparse:
+            return s * self.E - self.A(s)
+        pattern, entries = self.cached(_common_pattern)
+        data = self.weights(np.array([s]))[0] @ entries
+        return sp.csc_array((data, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)
 
     @property
     def batch_size(self) -> int:
@@ -142,3 +146,12 @@ class Realization:
         if function not in self._cache:
             self._cache[function] = function(self)
         return self._cache[function]
+
+
+def _common_pattern(system: Realization) -> tuple[sp.csc_array, Array]:
+    """Return the pattern of Delta, and E and each A_h on it: adding sparse matrices is slow."""
+    pattern = sp.csc_array((abs(system.E) + system.A.magnitude()).astype(bool))
+    pattern.sort_indices()
+    places = pattern.tocoo()
+    matrices = (system.E, *system.A.terms.values())
+    return pattern, np.array([matrix[places.row, places.col] for matrix in matrices])

@@ -103,7 +103,15 @@ class LargeBlockRoots(BlockRoots):
         return 0 if self._stability.stable else count_right(self.roots(0.0), with_axis)
 
     def touches_axis(self) -> bool:
-        return not self.stability().stable and bool(np.any(self.roots(0.0).real == 0))
+        return self.has_chain_on_axis() or bool(self.axis_roots().size)
+
+    def axis_roots(self) -> Array:
+        if self.stability().stable:
+            return np.empty(0, dtype=complex)
+        if chain_abscissa(self.system) > 0:
+            return super().axis_roots()
+        roots = self.roots(0.0)
+        return roots[roots.real == 0]
 
     def may_exceed(self, line: float) -> bool:
         return True
@@ -125,7 +133,7 @@ class LargeBlockRoots(BlockRoots):
             return float(np.append(eigenvalues.real, ends).max())
         return super().abscissa
 
-    def default_line(self) -> float:
+    def default_line(self, chain: float, rightmost: float) -> float:
         left = self.abscissa - 0.5 * self._stride()
         found = self._probed_roots(left) is not None
         return left if found else self.abscissa - 1e-8 * self._stride()

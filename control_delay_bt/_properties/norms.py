@@ -52,17 +52,18 @@ def _roots_on_axis(spectrum: Spectrum, is_h2: bool) -> Array:
     """Return them, unless the roots alone make the norm infinite."""
     if spectrum.stability().stable if is_h2 else not spectrum.touches_axis():
         return np.empty(0, dtype=complex)
-    unstable = "the system is unstable, or has a root on the imaginary axis"
-    if spectrum.chain >= 0:  # beside such a chain, the roots on the axis cannot be listed
-        raise InfiniteNormError(unstable if is_h2 else _ON_AXIS)
-    if is_h2 and not spectrum.touches_axis():
-        raise InfiniteNormError(unstable)
-    roots = spectrum.roots(0.0)
-    if is_h2 and np.any(roots.real > 0):
-        raise InfiniteNormError(unstable)
-    if not np.any(roots.real == 0):
+    if is_h2 and (
+        spectrum.chain >= 0
+        or not spectrum.touches_axis()
+        or spectrum.count_unstable(with_axis=False)
+    ):
+        raise InfiniteNormError("the system is unstable, or has a root on the imaginary axis")
+    roots = spectrum.axis_roots()
+    if roots is None:
+        raise InfiniteNormError(_ON_AXIS)
+    if not roots.size:
         raise RuntimeError(
             "A root of sys lies within rounding of the imaginary axis, and it cannot be told "
             "whether the norm is finite. Give a better-conditioned realization."
         )
-    return roots[roots.real == 0]
+    return roots

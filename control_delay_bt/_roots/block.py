@@ -16,7 +16,7 @@ from .bounds import root_box
 from .determinant import Samples, sample
 from .dissipativity import is_dissipative
 from .infinity import algebraic_gain, chain_abscissa, limit_system
-from .newton import with_multiplicity
+from .newton import newton, with_multiplicity
 from .region_search import RootCount, RoundingError, count_roots_near, locate, some_roots
 
 # The search for the rightmost root. `BlockRoots.abscissa` says how these are used.
@@ -133,10 +133,29 @@ class BlockRoots:
             return True
 
     def touches_axis(self) -> bool:
+        return self.has_chain_on_axis() or bool(self._along_axis.noise.max() > NOISE_LIMIT)
+
+    def has_chain_on_axis(self) -> bool:
         if chain_abscissa(self.system) < 0:
-            return bool(axis_samples(self.system).noise.max() > NOISE_LIMIT)
+            return False
         limit = limit_system(self.system).A
         return algebraic_gain(self.system) * limit.norm_bound() > _CHAIN_ON_AXIS
+
+    def axis_roots(self) -> Array:
+        """Return the roots on the imaginary axis, of a block with no chain there."""
+        samples = self._along_axis
+        roots = with_multiplicity(
+            self.system, newton(self.system, samples.points[samples.noise > NOISE_LIMIT])
+        )
+        return 1j * roots[self._on_axis(roots)].imag + 0.0
+
+    @cached_property
+    def _along_axis(self) -> Samples:
+        if chain_abscissa(self.system) < 0:
+            return axis_samples(self.system)
+        # A chain right of the axis rules out a closed contour, but the box bounds the axis too.
+        side = root_box(self.system, 0.0).upper_boundary()
+        return follow(self.system, side[side.real == 0], tolerant=True)
 
     @cached_property
     def abscissa(self) -> float:
@@ -202,9 +221,13 @@ class BlockRoots:
         """A distance over which the number of roots right of a line changes moderately."""
         return min(self._unit, np.abs(self._known).max(initial=0.0) or self._unit)
 
-    def default_line(self) -> float:
-        """Return a line with the dominant roots right of it, or the chain if none stand out."""
-        chain, abscissa = chain_abscissa(self.system), self.abscissa
+    def default_line(self, chain: float, rightmost: float) -> float:
+        """Return a line with the dominant roots right of it, or `chain` if none stand out.
+
+        `chain` and the real part `rightmost` are those of the whole system.
+        """
+        own = self.abscissa > chain + 2 * _CHAIN_GAP * self._unit
+        abscissa = self.abscissa if own else rightmost
         nearest = max(abscissa - 1e-6 * self._unit, (abscissa + chain) / 2)
         if nearest <= chain + _CHAIN_GAP * self._unit:
             return chain

@@ -71,7 +71,7 @@ def _point_limit(system: Realization) -> int:
     n = system.nstates
     if not system.sparse:
         return int(min(_MAX_POINTS, _MAX_WORK / (n**3 + 100 * n**2 + 1)))
-    entries = system.cached(_SparsePencil).log_determinant(0.7j * system.A.norm_bound())[1]
+    entries = _sparse_log(system, 0.7j * system.A.norm_bound())[1]
     # Three sparse factorisations a point; even the largest system gets a simple contour.
     return int(max(150, _MAX_WORK / (1e6 + 600 * entries)))
 
@@ -130,33 +130,21 @@ def _inverted(stack: Array) -> tuple[Array, Array]:
     return logs, stack
 
 
-class _SparsePencil:
-    """Delta on one fixed pattern: adding sparse matrices costs more than factorising thin ones."""
+def _ordering(system: Realization) -> str:
+    return ordering_for(sp.csc_array(abs(system.E) + system.A.magnitude()))
 
-    def __init__(self, system: Realization) -> None:
-        self._weights = system.weights
-        self._pattern = sp.csc_array(abs(system.E) + system.A.magnitude())
-        self._pattern.sort_indices()
-        self._ordering = ordering_for(self._pattern)
-        entries = self._pattern.tocoo()
-        matrices = (system.E, *system.A.terms.values())
-        self._data = np.array([matrix[entries.row, entries.col] for matrix in matrices])
 
-    def log_determinant(self, s: complex) -> tuple[complex, int]:
-        data = self._weights(np.array([s], dtype=complex))[0] @ self._data
-        matrix = sp.csc_array(
-            (data, self._pattern.indices, self._pattern.indptr), self._pattern.shape
-        )
-        return log_determinant(matrix, self._ordering)
+def _sparse_log(system: Realization, s: complex) -> tuple[complex, int]:
+    """Return log det Delta(s), and the size of its factors."""
+    return log_determinant(system.characteristic(complex(s)), system.cached(_ordering))
 
 
 def _differenced(system: Realization, s: complex, spacing: float) -> tuple[complex, ...]:
     """Fit a parabola to log det at s, s + step and s + i step."""
-    pencil = system.cached(_SparsePencil)
-    centre, step = pencil.log_determinant(s)[0], spacing / 100
+    centre, step = _sparse_log(system, s)[0], spacing / 100
     floor = _MIN_STEP * max(abs(s), EPS * spacing)
     while np.isfinite(centre) and step > floor:
-        right, up = (pencil.log_determinant(s + d)[0] for d in (step, 1j * step))
+        right, up = (_sparse_log(system, s + d)[0] for d in (step, 1j * step))
         right, up = right - centre, up - centre
         # By Cauchy-Riemann, each real part tells the branch of the other imaginary part.
         right = complex(right.real, nearest_branch(right.imag, -up.real))

@@ -24,6 +24,8 @@ MAX_ROOTS = 2000
 _MAX_RECTANGLES = 600
 #: The first collocation takes about this many of the slowest modes.
 _PROJECTED_STATES = 12
+#: A box that takes this many collocations is first tried without them.
+_MANY_WINDOWS = 20
 
 
 class RoundingError(RuntimeError):
@@ -119,6 +121,14 @@ def _guesses(block: Realization, counted: RootCount, hints: Array | None) -> Ite
     half = min(box.top, WINDOW / longest)
     # Away from the origin, roots need the delayed terms to dominate, and those turn the phase.
     on_line = counted.samples[counted.samples.points.real == box.left]
+    if box.top * longest > _MANY_WINDOWS * WINDOW:
+        # Roots close to the line show in its samples, each one Newton step away.
+        with np.errstate(all="ignore"):
+            steps = on_line.slope / on_line.curvature
+            beside = (steps.real > 0) & (np.abs(on_line.slope * steps + 1) < 0.05)
+        targets = (on_line.points + steps)[beside]
+        _, first = np.unique(np.round(targets.imag * longest, 1), return_index=True)
+        yield targets[first][np.argsort(-targets[first].real)][:MAX_ROOTS]
     heights, turned = on_line.points.imag[::-1], -np.diff(on_line.log.imag[::-1])
     busy = turned > 0.2 * longest * np.diff(heights)
     busy |= on_line.nearness[::-1][1:] > 0.3 * longest

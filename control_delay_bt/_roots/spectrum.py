@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from functools import cached_property
 
 import numpy as np
 
@@ -50,8 +51,10 @@ class BlockSpectrum:
 
         They cannot be if a chain is rightmost.
         """
-        left = rightmost_block(self._blocks).default_line() if self._blocks else -np.inf
-        if not self._blocks or left > self.chain:
+        if not self._blocks:
+            return self.roots(-np.inf), True
+        left = self._rightmost_block.default_line(self.chain, self.abscissa())
+        if left > self.chain:
             return self.roots(left), True
         return self.sample_of_roots(), False
 
@@ -67,9 +70,13 @@ class BlockSpectrum:
             roots = roots if roots.size else block.some_unstable_roots()
         return roots[np.argsort(-roots.real)][:_FEW]
 
+    @cached_property
+    def _rightmost_block(self) -> BlockRoots:
+        return rightmost_block(self._blocks)
+
     def abscissa(self) -> float:
         """Return the supremum of the real parts."""
-        ends = [rightmost_block(self._blocks).abscissa] if self._blocks else []
+        ends = [self._rightmost_block.abscissa] if self._blocks else []
         return float(max([self._eigenvalues.real.max(initial=-np.inf), *ends]))
 
     def stability(self, warn_if_fragile: bool = True) -> Stability:
@@ -97,6 +104,13 @@ class BlockSpectrum:
         return bool(np.any(self._eigenvalues.real == 0)) or any(
             block.touches_axis() for block in self._blocks
         )
+
+    def axis_roots(self) -> Array | None:
+        """Return the roots on the imaginary axis, or None if a whole chain lies there."""
+        if any(block.has_chain_on_axis() for block in self._blocks):
+            return None
+        own = self._eigenvalues[self._eigenvalues.real == 0]
+        return _ordered([own, *(block.axis_roots() for block in self._blocks)], 0.0)
 
     def warn_if_fragile(self) -> None:
         """Warn if the chains are stable, but only for exactly these delays."""

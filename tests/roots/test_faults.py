@@ -180,6 +180,18 @@ def test_a_faint_chain_does_not_set_the_horizon():
     assert response.outputs[-1] == pytest.approx(0.997506, abs=1e-3)
 
 
+def test_a_pole_on_the_axis_beside_an_unstable_chain():
+    plant = neutral([[-2, 0], [-1, 0]], np.zeros((2, 2)), [[1.56, -0.78], [-1.56, -0.78]], 0.7)
+    with pytest.warns(UserWarning, match="imaginary axis"):
+        assert cd.norm(plant, "inf") == np.inf
+
+
+def test_a_root_right_of_the_chain_of_another_block():
+    chain = neutral(-9, 0, 0.1, 0.4)
+    for other in (cd.DelayStateSpace({0: -3, 0.4: 0.5}, 1, 1), cd.delayss(1 / (s + 1))):
+        assert cd.append(chain, other).poles()[0] == pytest.approx(other.poles()[0])
+
+
 def test_zero_by_cancellation():
     a, b = -0.18 * cd.delay(89.5) / (150 * s + 1), -0.057 * cd.delay(101) / (140 * s + 1)
     for p in (2, "inf"):

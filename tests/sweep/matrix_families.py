@@ -132,6 +132,9 @@ def _mechanical_case(draw, title, parts, B, C, h, dead_time):
         terms = {key: M[np.ix_(order, order)] for key, M in terms.items()}
         B, C, title = B[order], C[:, order], title + ", renumbered"
     determinants = {id(part): determinant(part) for part in parts}
+    # A delayed spring may cancel a static stiffness. Like a hold, that mode cannot be removed.
+    springs = [M for (_, k), M in terms.items() if k == 0]
+    cancels = np.linalg.matrix_rank(sum(springs)) < np.linalg.matrix_rank(np.vstack(springs))
     return Case(
         title + (", velocity" if velocity else ""),
         unit,
@@ -140,6 +143,7 @@ def _mechanical_case(draw, title, parts, B, C, h, dead_time):
         [determinants[id(part)] for part in parts],
         float(max(delay for delay, _ in terms) + dead_time or h),
         stiffness=np.linalg.norm(np.linalg.solve(terms[0, 2], terms[0, 0]), 2),
+        has_minimal_form=not (velocity and cancels),
     )
 
 

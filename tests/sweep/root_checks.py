@@ -149,7 +149,7 @@ def minreal(case, sys, call, draw):
     points = 0.0371 / case.delay + 1.0123j * omega
     found = np.moveaxis(call(small, points / case.unit, squeeze=False), 2, 0)
     expected = case.response(points)
-    error = abs(found - expected).max() / (abs(expected).max() or 1)
+    error = abs(found - expected).max() / max(abs(expected).max(), 1e-6)  # G can be zero
     require(error <= 1e-7 + case.rounding(0), f"the response has changed by {error:.2g}")
     if case.has_minimal_form and not case.is_stable and case.spectrum.chain < 0:
         stable = call(cd.is_stable, small)
