@@ -188,6 +188,8 @@ class Iteration:
                 return False
             misfit = Misfit(self._omega, self._misfits(order), self._allowed(order))
             shifts = adaptive_shifts(self.balancing, order, misfit, self._response.delay)
+            if not self._response.weights:  # a weight may well have a pole there
+                shifts = self._response.clear_of_unstable_modes(shifts)
         size = factors.size + len(shifts) + np.count_nonzero(shifts.imag)
         if (
             not len(shifts)

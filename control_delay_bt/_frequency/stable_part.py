@@ -80,6 +80,16 @@ class StableResponse(Response):
         if np.abs(self.values).max() <= self.uncertainty:
             self.noise = self.uncertainty
 
+    def clear_of_unstable_modes(self, points: Array) -> Array:
+        """Move the points that lie in the circle of an unstable root to its right-hand end.
+
+        The stable part has no pole within three radii, so it needs no shift there.
+        """
+        for circle in self.unstable.circles:
+            inside = np.abs(points - circle.centre) < circle.radius
+            points = np.where(inside, circle.centre + 1.001 * circle.radius, points)
+        return points
+
     def extra_rounding_at(self, points: Array) -> float:
         """Return the rounding of solves with `system` at the points, beyond the uncertainty.
 

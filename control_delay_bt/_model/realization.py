@@ -16,6 +16,8 @@ from .delayed_matrix import DelayedMatrix, distinct_delays
 LARGE_STATES = 200
 #: Entries of Delta held at once: the batch stays in the processor's cache.
 _BATCH_ENTRIES = 50_000
+#: Up to this size, adding sparse matrices can cost more than factorising their sum.
+_PATTERN_STATES = 60_000
 
 _Result = TypeVar("_Result")
 
@@ -120,7 +122,7 @@ class Realization:
 
     def characteristic(self, s: complex) -> Matrix:
         """Return Delta(s), dense or sparse like A, and real if `s` is."""
-        if not self.sparse:
+        if not self.sparse or self.nstates > _PATTERN_STATES:
             return s * self.E - self.A(s)
         pattern, entries = self.cached(_common_pattern)
         data = self.weights(np.array([s]))[0] @ entries
@@ -149,7 +151,7 @@ class Realization:
 
 
 def _common_pattern(system: Realization) -> tuple[sp.csc_array, Array]:
-    """Return the pattern of Delta, and E and each A_h on it: adding sparse matrices is slow."""
+    """Return the pattern of Delta, and E and each A_h on it."""
     pattern = sp.csc_array((abs(system.E) + system.A.magnitude()).astype(bool))
     pattern.sort_indices()
     places = pattern.tocoo()
