@@ -39,18 +39,20 @@ def _other_rounding(request, monkeypatch):
     """With --ulps, analyse a system that is a few roundings away, to expose tight tolerances."""
     if not (ulps := request.config.getoption("--ulps")):
         return
-    exact, random = descriptor._normal_form, np.random.default_rng(ulps)
+    exact = descriptor._semi_explicit
 
     def moved(matrix):
         if not isinstance(matrix, np.ndarray):  # one factor keeps a sparse matrix symmetric
             return matrix * (1 + ulps * np.finfo(float).eps)
-        return matrix * (1 + np.finfo(float).eps * random.integers(-ulps, ulps + 1, matrix.shape))
+        steps = np.random.default_rng(ulps).integers(-ulps, ulps + 1, matrix.shape)
+        return matrix * (1 + steps * np.finfo(float).eps)
 
-    def normal_form(system):
-        normal = exact(system)
-        return replace(normal, A=normal.A.map(moved), B=normal.B.map(moved), C=normal.C.map(moved))
+    def semi_explicit(system):
+        form = exact(system)
+        parts = {name: getattr(form.system, name).map(moved) for name in "ABC"}
+        return replace(form, system=replace(form.system, **parts))
 
-    monkeypatch.setattr(descriptor, "_normal_form", normal_form)
+    monkeypatch.setattr(descriptor, "_semi_explicit", semi_explicit)
 
 
 @pytest.fixture(autouse=True)
