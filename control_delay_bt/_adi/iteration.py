@@ -17,7 +17,7 @@ from .._model.delayed_matrix import delay_rate
 from .._model.rational import Rational
 from .._roots.infinity import constant_gain, rolls_off
 from .balancing import Balancing
-from .basis import basis_values
+from .basis import basis_values, with_conjugates
 from .block_adi import Factors, OperatorADI
 from .cauchy import factors_by_quadrature
 from .shifts import Misfit, adaptive_shifts
@@ -82,6 +82,8 @@ class Iteration:
         #: The number of shift blocks at each checkpoint.
         self.checkpoints: list[int] = []
         self._earlier: Balancing | None = None
+        #: Rounding that is negligible for the order in hand.
+        self._tolerated = 0.0
         self._watch(response)
         first = next(self._batches, None)
         self._advance(self._first_shift() if first is None else first)
@@ -198,6 +200,8 @@ class Iteration:
         ):
             return False
         self._earlier = self.balancing
+        if self._response.system.is_large:  # there, quadrature takes thousands of full solves
+            self._tolerated = self._allowed(order) / self._response.weights.peak / _QUADRATURE_GAIN
         self._advance(shifts)
         return True
 
@@ -238,6 +242,11 @@ class Iteration:
             adi.at_basis(factors.shifts) if adi else None for adi in self._weight_iterations
         )
         factors = replace(factors, output_weight=output, input_weight=input_)
+        if not all(x is None or np.isfinite(x).all() for x in (factors.hankel, output, input_)):
+            raise RuntimeError(
+                "The ADI iteration overflowed. Rescale the signals, so that the gains of sys and "
+                "of any weight are nearer to 1."
+            )
         self.balancing = Balancing(factors, weights)
         basis = basis_values(factors.shifts, 1j * self._omega)
 
@@ -262,9 +271,11 @@ class Iteration:
         if self._adi is not None:
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 factors = self._adi.extend(shifts)
-                beside = self._response.extra_rounding_at(self._shifts)
+                beside = self._response.extra_rounding_at(with_conjugates(self._shifts))
                 allowed = _QUADRATURE_GAIN * self._floor
-                if factors.rounding <= allowed and beside <= _QUADRATURE_GAIN * allowed:
+                if factors.rounding <= allowed and beside <= max(
+                    _QUADRATURE_GAIN * allowed, self._tolerated
+                ):
                     return replace(factors, rounding=factors.rounding + beside)
             self._adi = None
         return factors_by_quadrature(self._response, self._shifts, self._feedthrough)

@@ -178,10 +178,12 @@ class NyquistCurve:
             found = find_root(
                 function, bracket, tolerances={"xrtol": 1e-14, "xatol": 0, "fatol": 0}
             )
-        # Rounding can put a root at an end on the other side of it.
-        ends = np.where(np.abs(f[:-1][gaps]) < np.abs(f[1:][gaps]), *bracket)
-        roots = np.where(np.isfinite(found.x), found.x, ends)
-        return roots[np.abs(function(roots)) < _RESIDUAL] if exact else roots
+            # Rounding can put a root at an end on the other side of it.
+            ends = np.where(np.abs(f[:-1][gaps]) < np.abs(f[1:][gaps]), *bracket)
+            roots = np.where(np.isfinite(found.x), found.x, ends)
+            # A bracket that has closed on a root of Delta holds no crossing.
+            roots = roots[np.isfinite(self._evaluate(roots)[0])]
+            return roots[np.abs(function(roots)) < _RESIDUAL] if exact else roots
 
     def _is_resolved(self, in_phase: bool) -> Array:
         delay = self._delay if in_phase else longest_delay(self._prompt)

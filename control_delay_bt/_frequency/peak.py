@@ -225,10 +225,11 @@ class PeakSamples:
 
     def _cover_tail(self) -> None:
         """Extend the frequencies to where a norm bound rules out a higher peak."""
-        self.limit = self._response.limit(self._model.D)
+        limit = np.array([self._response.limit(self._model.D)])
+        self.limit = float(finite(limit, np.array([np.inf]))[0])
         self._tail = self._response.tail(self._model)
         # A misfit that is all rounding must not send the search to infinity.
-        top = min(
+        top = np.fmin(
             self._tail.frequency_for(self._level - self.limit or np.inf), 1e10 * self.omega[-1]
         )
         if top > self.omega[-1]:

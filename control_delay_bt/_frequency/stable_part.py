@@ -90,17 +90,21 @@ class StableResponse(Response):
             points = np.where(inside, circle.centre + 1.001 * circle.radius, points)
         return points
 
-    def extra_rounding_at(self, points: Array) -> float:
-        """Return the rounding of solves with `system` at the points, beyond the uncertainty.
+    def extra_rounding_at(self, shifts: Array) -> float:
+        """Return the rounding, beyond the uncertainty, that ADI on `system` gets from the shifts.
 
-        Beside an unstable mode, which cancels in `system`, what rounding leaves shows as a pole.
+        What rounding leaves of an unstable mode, which cancels in `system`, shows as a pole.
+        Several shifts near it see that pole as one shift does that is much nearer.
         """
-        circles = self.unstable.circles
-        near = points[np.any([np.abs(points - c.centre) < c.radius for c in circles], axis=0)]
-        if near.size == 0:
+        points = []
+        for circle in self.unstable.circles:
+            gaps = np.maximum(np.abs(shifts - circle.centre), EPS * circle.radius)
+            if (distance := 1 / np.sum(np.minimum(shifts.real, gaps) / gaps**2)) < circle.radius:
+                points.append(circle.centre + distance)
+        if not points:
             return 0.0
-        rounding = np.nan_to_num(evaluate_with_rounding(self.system, near)[1], nan=np.inf)
-        return max(float(rounding.max()) - self.uncertainty, 0.0)
+        rounding = evaluate_with_rounding(self.system, np.array(points))[1]
+        return max(float(np.nan_to_num(rounding, nan=np.inf).max()) - self.uncertainty, 0.0)
 
     def uncertainty_at(self, omega: Array) -> Array:
         """Return how far rounding may move the response at each frequency."""

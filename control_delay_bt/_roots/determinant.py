@@ -136,7 +136,9 @@ def _ordering(system: Realization) -> str:
 
 def _sparse_log(system: Realization, s: complex) -> tuple[complex, int]:
     """Return log det Delta(s), and the size of its factors."""
-    return log_determinant(sp.csc_array(system.characteristic(complex(s))), system.cached(_ordering))
+    return log_determinant(
+        sp.csc_array(system.characteristic(complex(s))), system.cached(_ordering)
+    )
 
 
 def _differenced(system: Realization, s: complex, spacing: float) -> tuple[complex, ...]:

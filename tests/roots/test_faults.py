@@ -3,6 +3,7 @@
 import functools
 import itertools
 import operator
+import warnings
 
 import control as ct
 import numpy as np
@@ -190,6 +191,17 @@ def test_a_root_right_of_the_chain_of_another_block():
     chain = neutral(-9, 0, 0.1, 0.4)
     for other in (cd.DelayStateSpace({0: -3, 0.4: 0.5}, 1, 1), cd.delayss(1 / (s + 1))):
         assert cd.append(chain, other).poles()[0] == pytest.approx(other.poles()[0])
+
+
+def test_many_shifts_beside_a_rigid_body_mode_invent_no_hankel_value():
+    plant = cd.second_order(np.eye(3), 0.002 * (L3 + np.eye(3)), L3, {0.1: [1, 0, 0]}, [0, 0, 1])
+    shifts = [0.002, *[6e-4] * 60, 0.002 + 1j, 0.004 + 1.732j, 1, 3]
+    hsv = cd.reduce_delay(plant, 6).hsv
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # these shifts need not converge
+        found = cd.reduce_delay(plant, 6, shifts=shifts).hsv
+    assert_allclose(found[1:6], hsv[1:6], rtol=1e-2)
+    assert found[6] < 1e-4 * hsv[5]
 
 
 def test_zero_by_cancellation():
