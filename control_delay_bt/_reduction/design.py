@@ -201,11 +201,11 @@ class _Search:
 
     def _refusal(self, order: int, most: int) -> Exception:
         """Return the exception that says why no design was found."""
+        later = f" On other models design raised {self._failure!r}." if self._failure else ""
         if self._best is not None:
             best = self._best
             samples = PeakSamples(best.candidate.response, best.candidate.model, 0.01)
             above = samples.omega[samples.gains >= min(self._goal, samples.gains.max())]
-            later = f" On other models design raised {self._failure!r}." if self._failure else ""
             return ValueError(
                 f"mismatch = {self._goal:g} cannot be met within max_order = {most}: the best "
                 f"design, on a model of order {best.model.order}, reaches {best.mismatch:.3g} at "
@@ -217,7 +217,6 @@ class _Search:
             if hasattr(self._failure, "add_note"):  # new in Python 3.11
                 self._failure.add_note(f"design raised on every model, up to order {order}.")
             return self._failure
-        later = f" On other models design raised {self._failure!r}." if self._failure else ""
         return ValueError(
             f"No controller that design returned, up to order {order}, stabilises even its own "
             "model. It is applied in negative feedback, u = -K y, so check its sign with "
