@@ -16,17 +16,32 @@ _MEAN_GAIN = 1e3
 _PROJECTOR = 1e4
 #: Most powers of a cluster that this test looks at.
 _POWERS = 8
+#: Eigenvalues of different blocks are one only if they agree to this share, and are not too many.
+_SAME, _MAX_COMPARED = 1e-7, 2000
 
 
-def resolved_eigenvalues(A: Array) -> Array:
-    """Return the eigenvalues of a real matrix, with what rounding did to them undone.
+def resolved_eigenvalues(*blocks: Array) -> Array:
+    """Return the eigenvalues of real diagonal blocks, with what rounding did to them undone.
 
     Each computed eigenvalue has an error bound, from its own condition number. Those that lie
     within their bounds of each other, and scatter as the copies of a multiple eigenvalue do, are
     replaced by their mean. One that lies within its bound of the imaginary axis is put on it.
     """
+    parts = [(np.empty(0, dtype=complex), np.empty(0)), *map(_of_one_block, blocks)]
+    values, errors = (np.concatenate(part) for part in zip(*parts, strict=True))
+    if len(blocks) > 1 and 0 < len(values) <= _MAX_COMPARED:
+        # Identical units give the same eigenvalue twice, each with its own rounding.
+        allowed = np.minimum(np.minimum.outer(errors, errors), _SAME * np.abs(values))
+        same = np.abs(values[:, None] - values) <= allowed
+        same &= np.equal.outer(*[np.sign(values.real)] * 2)
+        values = values[np.argmax(same, axis=0)]
+    return values
+
+
+def _of_one_block(A: Array) -> tuple[Array, Array]:
+    """Return the resolved eigenvalues of one matrix, and their error bounds."""
     if len(A) < 2:
-        return A.diagonal().astype(complex)
+        return A.diagonal().astype(complex), _ROUNDING * np.abs(A.diagonal())
     A = scipy.linalg.matrix_balance(A, permute=False)[0]
     size = one_norm(A) or 1.0
     A = A / size
@@ -45,7 +60,7 @@ def resolved_eigenvalues(A: Array) -> Array:
             # The cluster holds eigenvalues on the axis, and others that are too near to resolve.
             result[members] += mean.real * count / (len(members) - count)
             result[members[:count]] = 1j * mean.imag
-    return result * size
+    return result * size, errors * size
 
 
 def _with_errors(A: Array) -> tuple[Array, Array]:

@@ -29,6 +29,8 @@ _DEFAULT_ROOTS = 200
 _CHAIN_ON_AXIS = 1e7
 #: With this many radians of ripple to follow, a proof that needs none is tried first.
 _LONG_CONTOUR = 1e3
+#: Roots of different blocks can be one only if they agree to this share.
+_SAME_ROOT = 1e-7
 #: Below this |s h|, exp(-s h) is 1 to rounding.
 _EXACTLY_ONE = 50 * EPS
 
@@ -72,6 +74,16 @@ class BlockRoots:
         roots = self._search(left)
         roots.real[self._on_axis(roots)] = 0
         return roots
+
+    def shared_with(self, roots: Array, others: Array) -> Array:
+        """Replace each of our `roots` by one of another block that rounding cannot tell from it."""
+        if self.system.sparse or not (roots.size and others.size):
+            return roots
+        nearest = others[np.argmin(np.abs(roots[:, None] - others), axis=1)]
+        same = np.abs(nearest - roots) <= _SAME_ROOT * np.abs(roots)
+        same &= np.sign(nearest.real) == np.sign(roots.real)
+        same[same] = sample(self.system, nearest[same], 0.0).noise > NOISE_LIMIT
+        return np.where(same, nearest, roots)
 
     def some_unstable_roots(self) -> Array:
         """Return a few roots with Re s >= 0, if they are cheaply found."""

@@ -53,8 +53,8 @@ def _split(normal: Realization) -> Blocks:
     for matrix in normal.A.delayed_terms.values():
         alone &= matrix.diagonal() == 0
     dynamic = alone & (normal.E.diagonal() != 0)
-    eigenvalues = [normal.A.instantaneous.diagonal()[dynamic] / normal.E.diagonal()[dynamic] + 0j]
-    searched = []
+    single = normal.A.instantaneous.diagonal()[dynamic] / normal.E.diagonal()[dynamic] + 0j
+    searched, undelayed = [], []
     groups = (
         [np.flatnonzero(label == k) for k in np.unique(label[~alone])]
         if count < _MAX_BLOCKS
@@ -69,10 +69,10 @@ def _split(normal: Realization) -> Blocks:
         if normal.sparse and not (block.sparse and block.is_large):
             block = normal_form(block)
         if not block.sparse and (not block.A.delays or _delays_cancel(block)):
-            eigenvalues.append(resolved_eigenvalues(without_delays(block)))
+            undelayed.append(without_delays(block))
         else:
             searched.append(block)
-    return Blocks(np.concatenate(eigenvalues), searched)
+    return Blocks(np.append(single, resolved_eigenvalues(*undelayed)), searched)
 
 
 def modal_blocks(block: Realization) -> Blocks | None:

@@ -44,7 +44,10 @@ class BlockSpectrum:
 
     def roots(self, left: float) -> Array:
         """Return every root with real part >= `left`, rightmost first."""
-        return _ordered([self._eigenvalues, *(block.roots(left) for block in self._blocks)], left)
+        parts = [self._eigenvalues]
+        for block in self._blocks:
+            parts.append(block.shared_with(block.roots(left), np.concatenate(parts)))
+        return _ordered(parts, left)
 
     def default_roots(self) -> tuple[Array, bool]:
         """Return the dominant roots, and whether they are all of those right of some line.

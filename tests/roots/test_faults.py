@@ -96,6 +96,18 @@ def test_repeated_lags_come_as_equal_values(count, T):
     assert_allclose(roots[:2], [-1 / (3 * T), -1 / T], rtol=1e-9)
 
 
+@pytest.mark.parametrize("delayed", [0.0, 0.3])
+def test_identical_units_share_even_their_slow_roots(delayed):
+    def chain(order):
+        M, K = (X[np.ix_(order, order)] for X in (np.diag([1, 2.3, 0.7]), 900 * L3))
+        return cd.second_order(M, 0.003 * M, {0: K, 0.001: delayed * K}, np.ones(3), np.ones(3))
+
+    roots = cd.characteristic_roots(cd.append(chain([0, 1, 2]), chain([2, 0, 1])), -0.01)
+    slow = roots[(roots.imag == 0) & (roots.real < 0)]
+    assert_array_equal(slow, [slow[0]] * 2)
+    assert slow[0] == pytest.approx(-0.003, rel=1e-6)
+
+
 def test_close_roots_stay_apart():
     assert_allclose(cd.delayss(1 / ((s + 1) * (s + 1.0001))).poles(), [-1, -1.0001], rtol=1e-10)
     assert cd.is_stable(1 / (s**2 + 1e-10 * s + 1)) and cd.is_stable(1 / ((s + 1e-5) * (s + 1e5)))

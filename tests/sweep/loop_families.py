@@ -183,7 +183,9 @@ def pid_loop(draw):
 
     loop = Ratio(C.num * plant.num * delayed(h), C.den * plant.den)
     form = draw.choice(*["feedback(L)"] * 4, "feedback(1, L)", "L / (1 + L)")
-    return closed_loop(f"{law} on {kind}", unit, build_loop, loop, h, form)
+    # Behind such a dead time, a pole's residue is below rounding, but the pole is there.
+    options = {"has_minimal_form": not (kind == "unstable" and h > 10 * T)}
+    return closed_loop(f"{law} on {kind}", unit, build_loop, loop, h, form, **options)
 
 
 def smith_predictor(draw):

@@ -63,7 +63,10 @@ def reduction(case, sys, call, draw):
     elif options["method"] == "truncate" and "omega_limits" not in options:
         limit = case.response(1j * case.far[:1])[0]
         change = abs(D - limit).max()
-        require(change <= 1e-6 * (abs(limit).max() + case.stable_peak), f"D is off by {change:.3g}")
+        # The response at the far frequency has not quite reached its limit.
+        rest = 2 * abs(limit - case.response(10j * case.far[:1])[0]).max()
+        allowed = 1e-6 * (abs(limit).max() + case.stable_peak) + rest
+        require(change <= allowed, f"D is off by {change:.3g}")
 
 
 def _request(case, draw):

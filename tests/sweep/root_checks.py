@@ -151,7 +151,13 @@ def minreal(case, sys, call, draw):
     expected = case.response(points)
     error = abs(found - expected).max() / max(abs(expected).max(), 1e-6)  # G can be zero
     require(error <= 1e-7 + case.rounding(0), f"the response has changed by {error:.2g}")
-    if case.has_minimal_form and not case.is_stable and case.spectrum.chain < 0:
+    # Above 200 states, the manual promises only that unconnected states go.
+    if (
+        case.has_minimal_form
+        and small.nstates <= 200
+        and not case.is_stable
+        and case.spectrum.chain < 0
+    ):
         stable = call(cd.is_stable, small)
         require(stable == (case.unstable_degree == 0), f"after minreal, is_stable is {stable}")
         left = [root.value.real for root in case.near_roots if root.value.real < 0]
