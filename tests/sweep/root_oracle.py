@@ -153,6 +153,8 @@ class TranscendentalFactor:
         for h, p in self.f.rounded:
             bound[-len(p) :] -= abs(p) * np.exp(min(-h * left, 300))
         bound[0] = 0.9 * least
+        if not np.isfinite(bound).all():
+            raise Undecided(f"exp(-s h) overflows at {left:.6g}")
         radius = 1.1 * abs(np.roots(bound)).max(initial=0.0) + 0.1 / self.delay
         if radius * self.delay > _MAX_RADIANS:
             raise Undecided(f"too many roots lie right of {left:.6g}")
