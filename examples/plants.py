@@ -155,3 +155,60 @@ def control_loops() -> list[tuple[cd.DelayStateSpace, ct.LTI]]:
 def slow_process() -> cd.DelayStateSpace:
     """A lag whose dead time is over twice its time constant."""
     return cd.delayss(5.6 / (40.2 * s + 1), input_delay=93.9, name="slow process")
+
+
+def shell() -> cd.DelayStateSpace:
+    """Shell's heavy oil fractionator (Prett and Morari), with 35 lags; time in minutes."""
+    gains = [
+        [4.05, 1.77, 5.88, 1.20, 1.44],
+        [5.39, 5.72, 6.90, 1.52, 1.83],
+        [3.66, 1.65, 5.53, 1.16, 1.27],
+        [5.92, 2.54, 8.10, 1.73, 1.79],
+        [4.13, 2.38, 6.23, 1.31, 1.26],
+        [4.06, 4.18, 6.53, 1.19, 1.17],
+        [4.38, 4.42, 7.20, 1.14, 1.26],
+    ]
+    lags = [
+        [50, 60, 50, 45, 40],
+        [50, 60, 40, 25, 20],
+        [9, 30, 40, 11, 6],
+        [12, 27, 20, 5, 19],
+        [8, 19, 10, 2, 22],
+        [13, 33, 9, 19, 24],
+        [33, 44, 19, 27, 32],
+    ]
+    dead_times = [
+        [27, 28, 27, 27, 27],
+        [18, 14, 15, 15, 15],
+        [2, 20, 2, 0, 0],
+        [11, 12, 2, 0, 0],
+        [5, 7, 2, 0, 0],
+        [8, 4, 1, 0, 0],
+        [20, 22, 0, 0, 0],
+    ]
+    entries = ct.tf([[[k] for k in row] for row in gains], [[[T, 1] for T in row] for row in lags])
+    return cd.delayss(entries, io_delay=dead_times, name="Shell")
+
+
+def chain(N: int = 800, damping: float = 1.0) -> cd.DelayStateSpace:
+    """N lightly damped masses in a row, with a delayed spring from the second to the seventh."""
+    mass, stiffness = sp.eye_array(N, format="csc"), -45 * _second_difference(N)
+    link = mass[:, [1]] - mass[:, [6]]
+    return cd.second_order(
+        mass,
+        damping=damping * (0.1 * mass + 1e-3 * stiffness),
+        stiffness={0: stiffness, 1: 0.2 * link @ link.T},
+        B=mass[:, [0, 7]].toarray(),
+        C=mass[:, [2, 5]].toarray().T,
+        name="chain",
+    )
+
+
+def dense(n: int = 190, channels: int = 2, delays: int = 2) -> cd.DelayStateSpace:
+    """A random stable system in which every matrix is full."""
+    random = np.random.default_rng(0)
+    A = {0.0: random.standard_normal((n, n)) / np.sqrt(n) - 2 * np.eye(n)}
+    for delay in np.linspace(1.7, 0, delays, endpoint=False):
+        A[delay] = 0.5 * random.standard_normal((n, n)) / np.sqrt(n * delays)
+    B, C = random.standard_normal((2, n, channels)) / np.sqrt(n)
+    return cd.DelayStateSpace(A, B, C.T, name="dense")

@@ -1,0 +1,36 @@
+"""Timing, and the cells of the tables that report it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def timed(*works: Callable[[], Any], budget: float = 3.0) -> tuple[list[float], list[Any]]:
+    """Return the median time and a result of each work.
+
+    They take turns, for `budget` seconds each, so that a slow spell of the machine hits them all.
+    """
+    times: list[list[float]] = [[] for _ in works]
+    results: list[Any] = [None] * len(works)
+    while waiting := [k for k, own in enumerate(times) if sum(own) < budget and len(own) < 100]:
+        k = min(waiting, key=lambda k: sum(times[k]))
+        start = time.perf_counter()
+        results[k] = works[k]()
+        times[k].append(time.perf_counter() - start)
+    return [float(np.median(own)) for own in times], results
+
+
+def seconds(value: float) -> str:
+    return f"{1e3 * value:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def at_most(value: float, target: float | None) -> str:
+    return "" if target is None else f"{target:g}, {'met' if value <= target else 'MISSED'}"
+
+
+def at_least(value: float, target: float) -> str:
+    return f"{target:g}, {'met' if value >= target else 'MISSED'}"
