@@ -15,8 +15,7 @@ import numpy as np
 
 from .._frequency.sampling import around_poles, log_grid
 from .._frequency.stable_part import StableResponse
-from .._linalg.matrices import Array, largest_gain
-from .._roots.argument_principle import subdivided
+from .._linalg.matrices import Array, largest_gain, subdivided
 from .basis import basis_matrices, basis_values, with_conjugates
 from .block_adi import Factors
 

@@ -8,12 +8,11 @@ import numpy as np
 from scipy.optimize.elementwise import find_root
 
 from .._checks import warn
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, subdivided
 from .._model.dead_time import longest_delay, split_dead_time
 from .._model.descriptor import is_neutral, normal_form
 from .._model.evaluation import evaluate, evaluate_with_slope
 from .._model.realization import Realization
-from .._roots.argument_principle import subdivided
 from .._roots.blocks import has_chain_on_axis
 from .._roots.bounds import tail_bound
 from .._roots.infinity import limit_gain, limit_system, rolls_off

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._checks import warn
-from .._linalg.matrices import Array, largest_gain, norm_bound
+from .._linalg.matrices import Array, largest_gain, norm_bound, subdivided
 from .._model.algebra import multiply
 from .._model.dead_time import longest_delay
 from .._model.delayed_matrix import DelayedMatrix
@@ -19,7 +19,6 @@ from .._model.descriptor import is_neutral, normal_form
 from .._model.evaluation import evaluate, evaluate_with_rounding, evaluate_with_slope
 from .._model.rational import Rational
 from .._model.realization import Realization
-from .._roots.argument_principle import subdivided
 from .._roots.bounds import Tail, tail_bound
 from .._roots.infinity import high_frequency_part, limit_gain
 from .sampling import (

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, subdivided
 from .._model.dead_time import longest_delay
 from .._model.realization import Realization
-from .._roots.argument_principle import follow, subdivided
+from .._roots.argument_principle import follow
 from .._roots.block import axis_samples
 from .._roots.blocks import blocks_of
 from .._roots.bounds import tail_bound
+from .._roots.determinant import Samples, sample
 from .._roots.infinity import chain_abscissa
+from .._roots.return_difference import carries_waves
 
 #: Radians of the fastest ripple between two samples: ten samples a period.
 RIPPLE_STEP = 0.6
@@ -22,6 +24,10 @@ _PER_DECADE = 12
 _BELOW, _ABOVE = 30, 10
 #: A neutral block resonates at every frequency; this many radians of it are followed.
 _NEUTRAL_REACH = 300.0
+#: A root is a resonance if its frequency is this many times its rate of decay.
+_SHARP = 5.0
+#: Up to this size, a second look at each resonance costs next to nothing.
+_CHEAP_STATES = 60
 
 
 def log_grid(low: float, high: float, per_decade: int = _PER_DECADE) -> Array:
@@ -77,15 +83,12 @@ def _base_grid(normal: Realization) -> Array:
     rates += [1 / delay] if delay else []
     parts = [around_poles(blocks.eigenvalues)]
     for block in blocks.searched:
-        if chain_abscissa(block) == -np.inf:
-            samples = axis_samples(block)
-        else:
-            top = max(_NEUTRAL_REACH / max(block.A.delays), block.A.norm_bound())
-            top = min(top, 30 * _NEUTRAL_REACH / max(block.A.delays))
-            samples = follow(block, 1j * np.append(np.geomspace(top, top / 1e4, 9), 0), True)
-        on_axis = samples[(samples.points.real == 0) & (samples.noise < 1e-6)]
+        on_axis = block.cached(_along_axis)
         omega = on_axis.points.imag[::-1]
-        parts.append(subdivided(omega, np.full(len(omega) - 1, 2)))
+        # The steps past a chain are set by the least damping that any of its modes could have.
+        parts.append(
+            omega if carries_waves(block) else subdivided(omega, np.full(len(omega) - 1, 2))
+        )
         with np.errstate(divide="ignore"):
             distance = np.maximum(on_axis.points.imag, 1 / on_axis.nearness)
         rates += [distance.min(initial=omega[-1]), omega[-1]]
@@ -94,6 +97,41 @@ def _base_grid(normal: Realization) -> Array:
     low, high = min(rates, default=1.0) / _BELOW, _ABOVE * max(rates, default=1.0)
     grid = np.unique(np.concatenate([log_grid(low, high), *parts]))
     return np.append(0.0, grid[(grid >= low) & (grid <= high)])
+
+
+def resonances(normal: Realization) -> Array:
+    """Return the stable roots that stand out along the axis, with Im s > 0. They may be rough."""
+    blocks = blocks_of(normal)
+    found = [blocks.eigenvalues]
+    for block in (block for block in blocks.searched if not block.sparse):
+        samples = block.cached(_along_axis)
+        near = samples.nearness
+        peaks = samples[1:-1][(near[1:-1] > near[:-2]) & (near[1:-1] >= near[2:])]
+        roots = _nearest_roots(peaks[peaks.points.imag * peaks.nearness > _SHARP])
+        if roots.size and block.nstates <= _CHEAP_STATES:
+            roots = _nearest_roots(sample(block, roots, 0.0))
+        found.append(roots)
+    roots = np.concatenate(found)
+    return roots[(roots.real < 0) & (roots.imag > -_SHARP * roots.real)]
+
+
+def _nearest_roots(samples: Samples) -> Array:
+    """Estimate roots from (log f)'' = -1 / distance^2, on which the far roots have least effect."""
+    with np.errstate(all="ignore"):
+        distance = 1 / np.sqrt(-samples.curvature)
+        distance *= np.sign((distance * samples.slope).real)
+    return samples.points - np.where(np.isfinite(distance), distance, 0)
+
+
+def _along_axis(block: Realization) -> Samples:
+    """Return samples of det Delta down the imaginary axis that resolve its roots."""
+    if chain_abscissa(block) == -np.inf:
+        samples = axis_samples(block)
+    else:
+        top = max(_NEUTRAL_REACH / max(block.A.delays), block.A.norm_bound())
+        top = min(top, 30 * _NEUTRAL_REACH / max(block.A.delays))
+        samples = follow(block, 1j * np.append(np.geomspace(top, top / 1e4, 9), 0), True)
+    return samples[(samples.points.real == 0) & (samples.noise < 1e-6)]
 
 
 def _is_marginally_neutral(normal: Realization) -> bool:

@@ -134,11 +134,13 @@ class StableResponse(Response):
 
 def unstable_part(normal: Realization, roots: Array) -> UnstablePart:
     """Return the minimal rational part that holds the visible ones of the unstable `roots`."""
+    model = Rational.static(np.zeros(normal.D.shape))
+    if not roots.size:
+        return UnstablePart(model, [])
     delay = longest_delay(normal)
     reach = max(
         1 / delay if delay else normal.A.norm_bound() or 1.0, 1e-6 * np.abs(roots).max(initial=0.0)
     )
-    model = Rational.static(np.zeros(normal.D.shape))
     circles = []
     for circle, members in _circles(normal, roots, reach, _CLUSTER):
         circles.append(circle)

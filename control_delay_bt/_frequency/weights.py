@@ -56,7 +56,7 @@ class WeightValues:
         values = values if self.output is None else self.output @ values
         return values if self.input is None else values @ self.input
 
-    def __getitem__(self, index: Array) -> WeightValues:
+    def __getitem__(self, index: Array | slice) -> WeightValues:
         return WeightValues(*(w if w is None else w[index] for w in (self.output, self.input)))
 
 

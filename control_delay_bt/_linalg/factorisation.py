@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,11 +35,14 @@ _WORTH_ORDERING = 1500
 
 
 class Factorisation:
-    """The LU factors of a square matrix. Raises LinAlgError if it is exactly singular."""
+    """The LU factors of a square matrix. Raises LinAlgError if it is exactly singular.
 
-    def __init__(self, matrix: Matrix) -> None:
+    `ordering` spares SuperLU's choice of one, if that is known from the pattern.
+    """
+
+    def __init__(self, matrix: Matrix, ordering: str | None = None) -> None:
         self._complex = np.iscomplexobj(matrix)
-        self._factors = _sparse_lu(matrix) if sp.issparse(matrix) else _DenseLU(matrix)
+        self._factors = _sparse_lu(matrix, ordering) if sp.issparse(matrix) else _DenseLU(matrix)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Solve ``M x = rhs``, or ``M^T x = rhs`` (never conjugated)."""
@@ -46,6 +51,9 @@ class Factorisation:
         rhs = np.asarray(rhs, dtype=complex if self._complex else float)
         if rhs.size == 0:
             return rhs
+        return self._solve(rhs, transpose)
+
+    def _solve(self, rhs: Array, transpose: bool) -> Array:
         return self._factors.solve(rhs, "T" if transpose else "N")
 
 
@@ -64,9 +72,9 @@ class _DenseLU:
         return self._getrs(self._lu, self._pivots, rhs, trans=int(trans == "T"))[0]
 
 
-def _sparse_lu(matrix: Matrix) -> Any:
+def _sparse_lu(matrix: Matrix, ordering: str | None) -> Any:
     matrix = sp.csc_array(matrix)
-    solver = current_resources().solver or superlu
+    solver = current_resources().solver or partial(superlu, ordering=ordering)
     try:
         return solver(matrix)
     except RuntimeError as error:
@@ -75,9 +83,9 @@ def _sparse_lu(matrix: Matrix) -> Any:
         raise np.linalg.LinAlgError("The matrix is exactly singular.") from error
 
 
-def superlu(matrix: Matrix) -> Any:
+def superlu(matrix: Matrix, ordering: str | None = None) -> Any:
     """Factorise with SuperLU, in the ordering that suits the pattern."""
-    return splu(matrix, permc_spec=ordering_for(matrix), panel_size=_PANEL)
+    return splu(matrix, permc_spec=ordering or ordering_for(matrix), panel_size=_PANEL)
 
 
 def ordering_for(matrix: Matrix) -> str:
@@ -133,14 +141,15 @@ def is_positive_definite(matrix: Matrix) -> bool:
     return np.array_equal(factors.perm_r, factors.perm_c) and bool(np.all(factors.U.diagonal() > 0))
 
 
-def is_m_matrix(matrix: Matrix) -> bool:
+def is_m_matrix(matrix: Matrix, keep: Callable[[Factorisation], None] | None = None) -> bool:
     """Tell whether a matrix with no positive entry off its diagonal is a nonsingular M-matrix.
 
     It is exactly if it maps some positive vector to a positive one; that is checked directly.
+    If it is one, and that took a factorisation, `keep` is given the factors.
     """
     if np.any(matrix.diagonal() <= 0):
         return False
-    vector = np.ones(matrix.shape[0])
+    vector, factors = np.ones(matrix.shape[0]), None
     try:
         if not np.all(matrix @ vector > _DEFINITE_MARGIN * matrix.diagonal()):
             factors = Factorisation(matrix)
@@ -148,10 +157,11 @@ def is_m_matrix(matrix: Matrix) -> bool:
                 vector = factors.solve(matrix.diagonal() * vector / np.abs(vector).max())
     except np.linalg.LinAlgError:
         return False
-    return bool(
-        np.all(vector > 0)
-        and np.all(matrix @ vector > _DEFINITE_MARGIN * matrix.diagonal() * vector)
-    )
+    if not np.all((vector > 0) & (matrix @ vector > _DEFINITE_MARGIN * matrix.diagonal() * vector)):
+        return False
+    if keep and factors:
+        keep(factors)
+    return True
 
 
 def inverse_norm(matrix: Matrix) -> float:

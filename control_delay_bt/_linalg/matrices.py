@@ -17,6 +17,8 @@ EPS = float(np.finfo(float).eps)
 MAX_DENSE_ENTRIES = 250_000_000
 #: Beyond this scaling-free condition number, no digit of a solution can be trusted.
 SINGULAR_CONDITION = 1e13
+#: From this length on, a complex copy of a real row costs more than a product with it.
+_LONG_ROW = 1000
 
 
 def to_dense(matrix: Matrix) -> Array:
@@ -55,6 +57,13 @@ def is_diagonal(matrix: Matrix) -> bool:
 def is_identity(matrix: Matrix) -> bool:
     """Tell whether a square matrix is exactly the identity."""
     return bool(np.all(matrix.diagonal() == 1)) and is_diagonal(matrix)
+
+
+def combined(weights: Array, rows: Array) -> Array:
+    """Return ``weights @ rows`` for real `rows`, without a complex copy of long ones."""
+    if weights.dtype.kind != "c" or rows.shape[1] < _LONG_ROW:
+        return weights @ rows
+    return (rows.T @ weights.view(float).reshape(*weights.shape, 2)).view(complex)[..., 0]
 
 
 def one_norm(matrix: Matrix) -> float:
@@ -99,8 +108,8 @@ def perron_root(matrix: Matrix, steps: int = 16) -> float:
     vector, growth = np.ones(matrix.shape[0]), []
     for _ in range(2 * steps):
         vector = matrix @ vector
-        size = float(vector.max(initial=0.0))
-        if size == 0 or not np.isfinite(size):
+        size = float(vector[vector.argmax()]) if vector.size else 0.0
+        if not 0 < size < np.inf:
             return size
         vector /= size
         growth.append(size)
@@ -129,3 +138,11 @@ def gershgorin_right(matrix: Matrix) -> Array:
     """Return the right end of each row's Gershgorin disc."""
     diagonal = matrix.diagonal()
     return np.asarray(abs(matrix).sum(axis=1)).ravel() - np.abs(diagonal) + diagonal
+
+
+def subdivided(points: Array, pieces: Array) -> Array:
+    """Cut the gap after each point into that many equal pieces."""
+    starts = np.cumsum(pieces) - pieces
+    within = np.arange(pieces.sum()) - np.repeat(starts, pieces)
+    inner = np.repeat(points[:-1], pieces) + within * np.repeat(np.diff(points) / pieces, pieces)
+    return np.append(inner, points[-1:])

@@ -61,6 +61,10 @@ def longest_delay(system: Realization) -> float:
 
     It sets the period, 2 pi over it, of the fastest ripple that matters in G(i omega).
     """
+    return system.cached(_longest_delay)
+
+
+def _longest_delay(system: Realization) -> float:
     through = 0.0
     if system.A.delays:
         links = sp.csr_array(system.A.magnitude() + abs(system.E))

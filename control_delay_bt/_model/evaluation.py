@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.factorisation import Factorisation, is_singular_matrix
+from .._linalg.factorisation import is_singular_matrix
 from .._linalg.matrices import EPS, Array, Matrix, one_norm, to_dense
 from .._linalg.resources import current_resources
 from .._linalg.sweep import sweep
 from .._linalg.threads import single_thread
+from .neumann import NeumannSeries
 from .realization import Realization
 
-#: Up to this size, one batched dense solve beats a sparse factorisation per point.
+#: Up to this size, one batched dense solve beats a factorisation per point.
 _BATCH_STATES = 60
+#: Above it, so many points go together: they may share the products of a series.
+_SERIES_BATCH = 32
 #: Points on the circle whose mean gives the value at a characteristic root.
 _CIRCLE_POINTS = 24
 #: A principal part this small, beside the terms that make up G, is rounding.
@@ -38,7 +41,7 @@ def evaluate(system: Realization, points: Array) -> Array:
         return np.array(sweep(_at_point, system, points)).reshape(len(points), *system.D.shape)
     result = np.empty((len(points), *system.D.shape), dtype=complex)
     batched = not system.sparse or system.nstates <= _BATCH_STATES
-    size = system.batch_size
+    size = _batch_size(system)
     with single_thread():
         for start in range(0, len(points), size):
             batch = points[start : start + size]
@@ -56,7 +59,14 @@ def evaluate_with_slope(system: Realization, points: Array) -> tuple[Array, Arra
     ripple that the delays put on G.
     """
     values, slopes, ripple = _in_batches(_sensitivities, system, points)
-    return values, slopes, ripple
+    return values, slopes, ripple.sum(axis=1)
+
+
+def ripple_by_delay(system: Realization, points: Array) -> list[dict[float, Array]]:
+    """Return that amplitude apart for each delay of A, of B, of C and of D."""
+    columns = iter(_in_batches(_sensitivities, system, points)[2].T)
+    parts = (system.A, system.B, system.C, system.D)
+    return [{delay: next(columns) for delay in part.delays} for part in parts]
 
 
 def evaluate_with_rounding(system: Realization, points: Array) -> tuple[Array, Array]:
@@ -65,27 +75,48 @@ def evaluate_with_rounding(system: Realization, points: Array) -> tuple[Array, A
     return values, rounding
 
 
+def _batch_size(system: Realization) -> int:
+    return system.batch_size if system.nstates <= _BATCH_STATES else _SERIES_BATCH
+
+
 def _in_batches(
     function: Callable[[Realization, Any], tuple[Array, ...]], system: Realization, points: Array
 ) -> list[Array]:
     if system.sparse:
         parts = sweep(function, system, points)
     else:
-        size = system.batch_size
+        size = _batch_size(system)
         parts = [function(system, points[i : i + size]) for i in range(0, len(points), size)]
     return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+def _solved(system: Realization, points: Array, *sources: Array) -> list[Array]:
+    """Solve with Delta at each point, and for a second source with its transpose.
+
+    Raises LinAlgError at a root.
+    """
+    solutions = [np.empty(source.shape, dtype=complex) for source in sources]
+    sides = list(zip(solutions, sources, (False, True), strict=False))
+    if system.nstates <= _BATCH_STATES:
+        delta = system.characteristic_at(points)
+        return [np.linalg.solve(delta.swapaxes(1, 2) if T else delta, rhs) for _, rhs, T in sides]
+    far = np.zeros(len(points), dtype=bool)
+    if series := system.cached(NeumannSeries.of):
+        far = series.converges_at(points)
+        for solution, rhs, transpose in sides:
+            solution[far] = series.solve(points[far], rhs[far], transpose)
+    for k in np.flatnonzero(~far):
+        factors = system.factorised(points[k])
+        for solution, rhs, transpose in sides:
+            solution[k] = factors.solve(rhs[k], transpose)
+    return solutions
 
 
 def _both_solutions(system: Realization, s: Array) -> tuple[Array, Array]:
     """Return Delta^-1 B and C Delta^-1. They are NaN at a point that is exactly a root."""
     B, C = system.B.at(s), system.C.at(s).transpose(0, 2, 1)
     try:
-        if system.sparse:
-            factors = Factorisation(system.characteristic(s[0]))
-            X, Y = factors.solve(B[0])[None], factors.solve(C[0], transpose=True)[None]
-        else:
-            delta = system.characteristic_at(s)
-            X, Y = np.linalg.solve(delta, B), np.linalg.solve(delta.transpose(0, 2, 1), C)
+        X, Y = _solved(system, s, B, C)
     except np.linalg.LinAlgError:
         if len(s) == 1:
             return np.full(B.shape, np.nan + 0j), np.full(C.shape, np.nan + 0j).transpose(0, 2, 1)
@@ -110,7 +141,12 @@ def _with_rounding(system: Realization, points: Array | complex) -> tuple[Array,
 
 
 def _between(Y: Array, matrix: Matrix, X: Array) -> Array:
-    return Y @ ((matrix @ X[0])[None] if sp.issparse(matrix) else matrix @ X)
+    return Y @ ((matrix @ X[0])[None] if sp.issparse(matrix) else _applied(matrix, X))
+
+
+def _applied(matrix: Array, stack: Array) -> Array:
+    """Return ``matrix @ stack`` for a real matrix, without a complex copy of it."""
+    return (matrix @ np.ascontiguousarray(stack).view(float)).view(stack.dtype)
 
 
 def _sensitivities(system: Realization, points: Array | complex) -> tuple[Array, Array, Array]:
@@ -123,10 +159,10 @@ def _sensitivities(system: Realization, points: Array | complex) -> tuple[Array,
         *((h, m @ X) for h, m in system.C.delayed_terms.items()),
         *((h, m[None]) for h, m in system.D.delayed_terms.items()),
     ]
-    slopes, ripple = -_between(Y, system.E, X), np.zeros(len(s))
-    for delay, term in terms:
+    slopes, ripple = -_between(Y, system.E, X), np.empty((len(s), len(terms)))
+    for k, (delay, term) in enumerate(terms):
         term = term * np.exp(-delay * s)[:, None, None]
-        slopes, ripple = slopes - delay * term, ripple + np.linalg.norm(term, axis=(1, 2))
+        slopes, ripple[:, k] = slopes - delay * term, np.linalg.norm(term, axis=(1, 2))
     return Y @ system.B.at(s) + system.D.at(s), slopes, ripple
 
 
@@ -140,7 +176,7 @@ def _at_batch(system: Realization, points: Array) -> Array | None:
     if 0 in points and system.cached(_has_root_at_zero):
         return None
     try:
-        states = np.linalg.solve(system.characteristic_at(points), system.B.at(points))
+        states = _solved(system, points, system.B.at(points))[0]
     except np.linalg.LinAlgError:
         return None
     if system.C.delays:
@@ -164,7 +200,7 @@ def _parts(system: Realization, s: complex) -> tuple[Array, Array, Array]:
     """Return C(s), Delta(s)^-1 B(s) and D(s), in real arithmetic if `s` is real."""
     point = np.array([s if s.imag else s.real])
     B, C, D = (part.at(point)[0] for part in (system.B, system.C, system.D))
-    return C, Factorisation(system.characteristic(point[0])).solve(B), D
+    return C, system.factorised(s).solve(B), D
 
 
 def _limit(system: Realization, root: complex) -> Array:

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from .._linalg.matrices import Array, to_dense
 from .delayed_matrix import delay_rate
-from .evaluation import evaluate, evaluate_with_rounding
+from .evaluation import evaluate_with_rounding
 from .realization import Realization
 
 #: A smaller realization must reproduce every entry of G this closely.
@@ -72,7 +72,7 @@ def same_response(first: Realization, second: Realization, tolerance: float) -> 
     rates = rates if rates.size else np.ones(1)
     # Off the axis to miss the poles, but not so far that a delay damps its path away.
     points = 1.07j * rates + np.minimum(0.3 * rates, delay_rate(*first.delays))
-    (expected, rounding), found = evaluate_with_rounding(first, points), evaluate(second, points)
+    (expected, rounding), (found, _) = (evaluate_with_rounding(x, points) for x in (first, second))
     # A point beside a pole at zero is all rounding, and says nothing of the size of G.
     size = np.abs(expected) * (np.abs(expected) > 100 * rounding)
     floor = 1e-4 * np.where(size.any(axis=0), size.max(axis=0), size.max(initial=0))

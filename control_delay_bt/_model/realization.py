@@ -9,15 +9,18 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.matrices import Array, Matrix, identity, to_dense
+from .._linalg.factorisation import Factorisation
+from .._linalg.matrices import Array, Matrix, combined, identity, to_dense
+from .._linalg.pencil import Pencil
+from .._linalg.resources import current_resources
 from .delayed_matrix import DelayedMatrix, distinct_delays
 
 #: Above this many states, algorithms that cost n^3 per frequency give way to projection.
 LARGE_STATES = 200
 #: Entries of Delta held at once: the batch stays in the processor's cache.
 _BATCH_ENTRIES = 50_000
-#: Up to this size, adding sparse matrices can cost more than factorising their sum.
-_PATTERN_STATES = 60_000
+#: From this size on, a narrow band is worth finding in dense matrices.
+_BAND_STATES = 60
 
 _Result = TypeVar("_Result")
 
@@ -122,11 +125,21 @@ class Realization:
 
     def characteristic(self, s: complex) -> Matrix:
         """Return Delta(s), dense or sparse like A, and real if `s` is."""
-        if not self.sparse or self.nstates > _PATTERN_STATES:
-            return s * self.E - self.A(s)
-        pattern, entries = self.cached(_common_pattern)
-        data = self.weights(np.array([s]))[0] @ entries
-        return sp.csc_array((data, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)
+        if not self.sparse:
+            return self.characteristic_at(np.array([s]))[0]
+        return self.pencil.matrix(self.weights(np.array([s]))[0])
+
+    def factorised(self, s: complex) -> Factorisation:
+        """Factorise Delta(s), in real arithmetic if `s` is real. Raises LinAlgError at a root."""
+        s = s if s.imag else s.real
+        if not (self.sparse or (self.cached(_is_a_band) and not current_resources().solver)):
+            return Factorisation(self.characteristic(s))
+        return self.pencil.factorised(self.weights(np.array([s]))[0])
+
+    @property
+    def pencil(self) -> Pencil:
+        """E and the terms of A as sparse matrices, which `weights` combines into Delta."""
+        return self.cached(_pencil)
 
     @property
     def batch_size(self) -> int:
@@ -135,13 +148,16 @@ class Realization:
 
     def characteristic_at(self, points: Array) -> Array:
         """Return Delta at k points as a dense array of shape (k, n, n)."""
-        stack = np.array([to_dense(matrix).ravel() for matrix in (self.E, *self.A.terms.values())])
-        return (self.weights(points) @ stack).reshape(len(points), *self.A.shape)
+        values = combined(self.weights(points), self.cached(_flattened))
+        return values.reshape(len(points), *self.A.shape)
 
     def weights(self, points: Array) -> Array:
         """Return, for k points, the factors of E and of each A_h in Delta."""
-        factors = [-np.exp(-h * points) if h else np.full(len(points), -1.0) for h in self.A.terms]
-        return np.column_stack([points, *factors])
+        weights = np.empty((len(points), 1 + len(self.A.terms)), np.result_type(points, float))
+        weights[:, 0] = points
+        for k, delay in enumerate(self.A.terms, 1):
+            weights[:, k] = -np.exp(-delay * points) if delay else -1.0
+        return weights
 
     def cached(self, function: Callable[[Realization], _Result]) -> _Result:
         """Return ``function(self)``, computed once."""
@@ -150,10 +166,18 @@ class Realization:
         return self._cache[function]
 
 
-def _common_pattern(system: Realization) -> tuple[sp.csc_array, Array]:
-    """Return the pattern of Delta, and E and each A_h on it."""
-    pattern = sp.csc_array((abs(system.E) + system.A.magnitude()).astype(bool))
-    pattern.sort_indices()
-    places = pattern.tocoo()
-    matrices = (system.E, *system.A.terms.values())
-    return pattern, np.array([matrix[places.row, places.col] for matrix in matrices])
+def _flattened(system: Realization) -> Array:
+    """Return E and each A_h as a row."""
+    return np.array([to_dense(matrix).ravel() for matrix in (system.E, *system.A.terms.values())])
+
+
+def _pencil(system: Realization) -> Pencil:
+    return Pencil([sp.csc_array(matrix) for matrix in (system.E, *system.A.terms.values())])
+
+
+def _is_a_band(system: Realization) -> bool:
+    """Tell whether a dense Delta is mostly zeros, and quicker to factorise as a band."""
+    n = system.nstates
+    if n < _BAND_STATES or sum(map(np.count_nonzero, system.A.terms.values())) > n * n / 4:
+        return False
+    return system.pencil.is_banded

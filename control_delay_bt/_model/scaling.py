@@ -72,7 +72,7 @@ def _balanced_sparse(system: Realization) -> tuple[Realization, Array]:
         system = system.transformed(sp.diags_array(1 / factors), sp.diags_array(factors))
         scale, coupling = scale * factors, sp.csr_array(system.A.magnitude())
     with np.errstate(all="ignore"):
-        factors = _symmetrising(coupling)
+        factors = symmetrising(coupling)
         other = system.transformed(sp.diags_array(1 / factors), sp.diags_array(factors))
         better = _WORTHWHILE * _size(other) < _size(system)
     return (other, scale * factors) if better else (system, scale)
@@ -102,7 +102,7 @@ def _size(system: Realization) -> float:
     return system.A.norm_bound() * (system.B.norm_bound() * system.C.norm_bound() or 1.0)
 
 
-def _symmetrising(coupling: sp.csr_array) -> Array:
+def symmetrising(coupling: sp.csr_array) -> Array:
     """Return factors that equalise the two directions of each link of a spanning forest."""
     n = coupling.shape[0]
     mutual = sp.csr_array(coupling.multiply(coupling.T.astype(bool)))

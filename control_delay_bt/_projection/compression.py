@@ -14,7 +14,9 @@ from .._model.descriptor import ImproperSystemError, count_algebraic, normal_for
 from .._model.evaluation import evaluate
 from .._model.realization import Realization
 from .._roots.argument_principle import TooManyRootsError
-from .galerkin import MAX_ALGEBRAIC, Enrichment, Preconditioners, Projection
+from .._roots.blocks import blocks_of
+from .._roots.return_difference import carries_waves
+from .galerkin import MAX_ALGEBRAIC, Enrichment, Preconditioners, Projection, to_watch
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +39,8 @@ class Compression:
         #: The estimated peak misfit of the last model.
         self.misfit = np.inf
         if count_algebraic(normal) > MAX_ALGEBRAIC or not (normal.B.terms and normal.C.terms):
+            return
+        if any(map(carries_waves, blocks_of(normal).searched)):
             return
         self._projection = Projection(normal, preconditioners)
         self._projection.improve(1j * preconditioners.slow)
@@ -72,13 +76,15 @@ class Compression:
                 logger.debug(
                     "compression: %d vectors, misfit %.1e", projection.size, self._misfits.max()
                 )
-                if excess.max() > 1:
+                if excess.max() > 1 and not self._fresh[np.argmax(excess)]:
+                    self._refresh(projection, to_watch(excess))
+                elif excess.max() > 1:
                     before, watching = projection.size, False
                     if not enrichment.step(1j * self._omega[np.argmax(excess)], excess.max()):
                         break
                     advance(projection.size - before)
                     # The points that were fine get their next look at the end.
-                    self._refresh(projection, excess > 0.5)
+                    self._refresh(projection, to_watch(excess))
                 elif watching:
                     self.misfit = float((self._misfits * np.minimum(1, size / self._gains)).max())
                     return normal_form(projection.model)
@@ -114,7 +120,7 @@ class Compression:
         """Estimate the misfit, the gain, and what rounding does to the gain."""
         if where.all():
             self._misfits, self._gains, self._noise = np.empty((3, len(where)))
-        found = projection.residuals(1j * self._omega[where])
+        self._fresh, found = where, projection.residuals(1j * self._omega[where])
         B, C, E = self._norms
         # A direction outside the basis may be amplified at least as much as those inside.
         inverse = np.maximum(found.states / B, found.costates / C)

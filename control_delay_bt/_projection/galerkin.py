@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,15 +23,19 @@ from .._model.realization import LARGE_STATES, Realization
 logger = logging.getLogger(__name__)
 
 #: A real factorisation preconditions the points within this factor of its own frequency.
-_REACH = 40.0
+_REACH = 60.0
 #: A direction is new if this share of it lies outside the basis.
 _NEW_DIRECTION = 1e-9
+#: Rows whose Gram matrix is this well conditioned are orthonormalised by it, all at once.
+_CLEARLY_INDEPENDENT = 1e-10
 #: Rows of the random sketch that measures residuals to about ten per cent.
 _SKETCH_ROWS = 128
 #: Algebraic states are all kept, so only a few are allowed.
 MAX_ALGEBRAIC = 50
 #: Steps in which the residual must fall tenfold, before exact solves replace the cheap ones.
 _PATIENCE = 10
+#: Points at which the residual is measured after each step.
+_WATCHED = 40
 
 
 class Preconditioners:
@@ -39,37 +44,42 @@ class Preconditioners:
     def __init__(self, system: Realization) -> None:
         self._system = system
         self._factors: dict[float, Factorisation] = {}
+        self._offered: Factorisation | None = None
         #: A bound on the fastest rate of the system, roughly.
         self.fast = system.A.norm_bound() / norm_bound(system.E)
 
-    @property
+    def offer(self, factors: Factorisation) -> None:
+        """Take those of Delta(0) with its delayed terms at their worst, to spare the first ones."""
+        self._offered = factors
+
+    @cached_property
     def slow(self) -> float:
-        """About the modulus of the smallest root, but not zero."""
-        if not self._factors:
-            self._start()
-        return min(self._factors)
+        """About the modulus of the smallest root, or less, but not zero."""
+        system = self._system
+        # Rounding alone moves a root at zero by eps * fast, so no shift can be much nearer.
+        floor = 1e-12 * self.fast
+        factors = self._offered or factorise_near(system, floor, floor)
+        vector = np.random.default_rng(0).standard_normal(system.nstates)
+        for _ in range(2):
+            vector = factors.solve(system.E @ vector / np.linalg.norm(vector))
+        rate = slow = 1 / float(np.linalg.norm(vector))
+        if slow < 100 * floor:  # an integrator would drown every other direction
+            rate = slow = min(1e-7 * self.fast, delay_rate(*system.delays))
+            factors = factorise_near(system, slow, slow)
+        elif self._offered:  # they serve as far up as those of Delta(0) itself would
+            images = system.A(0.0) @ vector, system.E @ vector
+            rate = max(slow, abs(float(vector @ images[0] / (vector @ images[1]))))
+        self._factors[rate] = factors
+        return slow
 
     def near(self, s: complex) -> Factorisation:
         """Return a factorisation that approximates that of Delta(s)."""
-        rate = max(abs(s), self.slow)
+        rate = max(abs(s), self.slow, min(self._factors))
         nearest = min(self._factors, key=lambda other: abs(np.log(other / rate)))
         if not 1 / _REACH < nearest / rate < _REACH:
             nearest = rate
             self._factors[rate] = factorise_near(self._system, rate, rate)
         return self._factors[nearest]
-
-    def _start(self) -> None:
-        # Rounding alone moves a root at zero by eps * fast, so no shift can be much nearer.
-        floor = 1e-12 * self.fast
-        factors = factorise_near(self._system, floor, floor)
-        vector = np.random.default_rng(0).standard_normal(self._system.nstates)
-        for _ in range(2):
-            vector = factors.solve(self._system.E @ vector / np.linalg.norm(vector))
-        slow = 1 / float(np.linalg.norm(vector))
-        if slow < 100 * floor:  # an integrator would drown every other direction
-            slow = min(1e-7 * self.fast, delay_rate(*self._system.delays))
-            factors = factorise_near(self._system, slow, slow)
-        self._factors[slow] = factors
 
 
 def factorise_near(system: Realization, s: complex, scale: float) -> Factorisation:
@@ -78,9 +88,9 @@ def factorise_near(system: Realization, s: complex, scale: float) -> Factorisati
     if system.is_large:
         logger.debug("factorising %d states at s = %s", system.nstates, s)
     try:
-        return Factorisation(system.characteristic(s))
+        return system.factorised(s)
     except np.linalg.LinAlgError:
-        return Factorisation(system.characteristic(s + 1e-6 * scale))
+        return system.factorised(s + 1e-6 * scale)
 
 
 @dataclass(frozen=True)
@@ -144,8 +154,9 @@ class Projection:
         """Add the real and imaginary parts of the columns; return how many were new."""
         if np.iscomplexobj(vectors):
             vectors = np.hstack([vectors.real, vectors.imag])
-        sizes = np.linalg.norm(vectors, axis=0)
-        new = np.ascontiguousarray(vectors.T[sizes > 0]) / sizes[sizes > 0, None]
+        new = np.array(vectors.T, order="C")
+        sizes = np.sqrt(np.einsum("ij,ij->i", new, new))
+        new /= np.where(sizes > 0, sizes, 1.0)[:, None]
         old = self._rows[: self.size]
         for threshold in (_NEW_DIRECTION, 0.1):  # twice is enough
             new -= (new @ old.T) @ old
@@ -153,15 +164,16 @@ class Projection:
         new = new[: self.capacity - self.size]
         start, stop = self.size, self.size + len(new)
         self._rows[start:stop], self.size, self._model = new, stop, None
-        columns = np.ascontiguousarray(new.T)
         sides = [(i, side) for i, same in enumerate(self._symmetric) for side in range(2 - same)]
+        images = np.empty((len(sides), *new.shape))
+        for (i, side), block in zip(sides, images, strict=True):
+            for row, image in zip(new, block, strict=True):
+                image[:] = (self._matrices[i].T if side else self._matrices[i]) @ row
         # One product for all the matrices: reading the basis is what takes the time.
-        images = np.hstack(
-            [(self._matrices[i].T if side else self._matrices[i]) @ columns for i, side in sides]
-        )
-        smalls, sketches = (
-            np.hsplit(M @ images, len(sides)) for M in (self._rows[:stop], self._sketch)
-        )
+        images = images.reshape(-1, self.system.nstates)
+        smalls = np.hsplit(self._rows[:stop] @ images.T, len(sides))
+        sketched = np.reshape([self._sketch @ x for x in images], (-1, _SKETCH_ROWS)).T
+        sketches = np.hsplit(sketched, len(sides))
         for (i, side), small, sketch in zip(sides, smalls, sketches, strict=True):
             for k in (0, 1) if self._symmetric[i] else (side,):
                 (self._small[i].T if k else self._small[i])[:stop, start:stop] = small
@@ -189,14 +201,17 @@ class Projection:
         point = np.array([s if s.imag else s.real])
         slow = self.preconditioners.slow
         factors = factorise_near(self.system, s, slow) if exactly else self.preconditioners.near(s)
-        corrections = []
+        residuals = []
         for side, port in enumerate(self._ports):
             residual = port.at(point)[0]
             if self.size and residual.size and not exactly:
                 residual = residual - self.apply(point[0], self._solve(point)[side][0], side)
                 residual = _leading_columns(residual)
-            corrections.append(factors.solve(residual, transpose=bool(side)))
-        return self.extend(np.hstack(corrections))
+            residuals.append(residual)
+        if all(self._symmetric):  # one solve is quicker than two, and than one with the transpose
+            return self.extend(factors.solve(np.hstack(residuals)))
+        primal, dual = residuals
+        return self.extend(np.hstack([factors.solve(primal), factors.solve(dual, transpose=True)]))
 
     def lift(self, coordinates: Array) -> Array:
         """Return the full-size vectors with these coordinates."""
@@ -248,6 +263,11 @@ class Enrichment:
         self._record.clear()
 
 
+def to_watch(excess: Array) -> Array:
+    """Mark the points whose residuals to measure again: the worst of those that were not fine."""
+    return excess >= max(0.5, np.sort(excess)[-_WATCHED:][0])
+
+
 def _kept_states(system: Realization) -> Array:
     """Return the states that go into the basis as they are.
 
@@ -265,6 +285,9 @@ def _kept_states(system: Realization) -> Array:
 
 def _orthonormal_rows(rows: Array, threshold: float) -> Array:
     """Orthonormalise a few long rows, dropping what is shorter than `threshold`."""
+    squares, directions = np.linalg.eigh(rows @ rows.T)
+    if np.all(squares > max(threshold**2, _CLEARLY_INDEPENDENT * squares.max(initial=0.0))):
+        return (directions / np.sqrt(squares)).T @ rows
     kept = 0
     for row in rows:
         for _ in range(2):

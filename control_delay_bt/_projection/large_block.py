@@ -14,6 +14,8 @@ from .._roots.blocks import modal_blocks
 from .._roots.dissipativity import is_dissipative
 from .._roots.infinity import chain_abscissa
 from .._roots.region_search import RootCount, locate
+from .._roots.return_difference import carries_waves
+from .._roots.second_order import is_lightly_damped
 from .galerkin import Preconditioners
 from .probing import Probe
 
@@ -52,7 +54,8 @@ class LargeBlockRoots(BlockRoots):
 
     def _probed_roots(self, left: float) -> Array | None:
         clear_of_chain = chain_abscissa(self.system) < left - 0.2 * self._unit
-        if self._failed < left < self._probed[0] and clear_of_chain:
+        hopeful = clear_of_chain and not is_lightly_damped(self.system)
+        if self._failed < left < self._probed[0] and hopeful:
             roots = self._probe.roots(left)
             if roots is None:
                 self._failed = left
@@ -72,7 +75,9 @@ class LargeBlockRoots(BlockRoots):
         return super()._search(left)
 
     def _locate(self, counted: RootCount) -> Array:
-        return locate(self.system, counted, self._hints if counted.count else None)
+        own_guesses = counted.box.left >= 0 and carries_waves(self.system)
+        hints = self._hints if counted.count and not own_guesses else None
+        return locate(self.system, counted, hints)
 
     def _on_axis(self, roots: Array) -> Array:
         return np.abs(roots.real) <= 100 * EPS * self.preconditioners.fast + 1e-9 * np.abs(roots)
@@ -81,7 +86,7 @@ class LargeBlockRoots(BlockRoots):
     def _stability(self) -> Stability:
         if verdict := self._as_a_loop(self.system):
             return verdict
-        if is_dissipative(self.system):
+        if is_dissipative(self.system, keep=self.preconditioners.offer):
             return Stability(True, "a dissipation inequality")
         if self._probed_roots(0.0) is not None:
             return Stability(bool(np.all(self.roots(0.0).real < 0)), "random probing")

@@ -12,17 +12,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array
+from .._linalg.matrices import EPS, Array, subdivided
 from .._linalg.progress import progress_bar
 from .._model.delayed_matrix import DelayedMatrix, delay_rate
 from .._model.descriptor import ImproperSystemError, count_algebraic, normal_form
 from .._model.realization import Realization
-from .._roots.argument_principle import TooManyRootsError, follow, subdivided
+from .._roots.argument_principle import TooManyRootsError, follow
 from .._roots.blocks import blocks_of
 from .._roots.bounds import Box, root_box
 from .._roots.dissipativity import is_dissipative
 from .._roots.region_search import dense_roots, some_roots
-from .galerkin import MAX_ALGEBRAIC, Enrichment, Preconditioners, Projection, factorise_near
+from .galerkin import (
+    MAX_ALGEBRAIC,
+    Enrichment,
+    Preconditioners,
+    Projection,
+    factorise_near,
+    to_watch,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -110,11 +117,13 @@ class Probe:
         excess = np.full(len(points), np.inf)
         with progress_bar("Searching for roots", "vectors") as advance:
             while True:
-                watched = excess > 0.5
+                watched = to_watch(excess)
                 found = projection.residuals(points[watched])
                 allowed = np.clip(100 * EPS * size * found.states, _RESIDUAL, _MAX_RESIDUAL)
                 excess[watched] = found.primal / allowed
                 logger.debug("probe: %d vectors, residual %.1e", projection.size, excess.max())
+                if excess.max() > 1 and not watched[np.argmax(excess)]:
+                    continue  # the worst figure is an old one
                 if excess.max() > 1:
                     before, verified = projection.size, False
                     if not enrichment.step(points[np.argmax(excess)], excess.max()):

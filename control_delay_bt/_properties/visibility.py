@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 
 from .._frequency.stable_part import unstable_part
@@ -13,8 +15,11 @@ from .._model.realization import Realization
 from .._projection.large_spectrum import Spectrum
 from .._roots.argument_principle import TooManyRootsError
 from .._roots.blocks import has_chain_on_axis
+from .._roots.quasipolynomial import Quasipolynomial
 from .hidden_chains import without_hidden_chains
 from .hidden_modes import connected_states, restricted
+
+logger = logging.getLogger(__name__)
 
 #: G is compared at these two distances from a root, beside the scale on which it varies.
 _NEAR, _NEARER = 1e-6, 1e-8
@@ -58,9 +63,22 @@ def step_amplitudes(normal: Realization, roots: Array) -> Array:
 
 def _reach(normal: Realization, root: complex) -> float:
     """Return the distance over which G varies around a root, other roots apart."""
-    delay = normal.cached(longest_delay)
+    delay = longest_delay(normal)
     rate = 1 / delay if delay else one_norm(normal.A.magnitude()) / one_norm(normal.E) or 1.0
     return min(rate, abs(root)) or rate
+
+
+def quick_stability(system: Realization) -> bool | None:
+    """Prove a very small system stable, or find a pole of G right of the axis; else give None."""
+    with np.errstate(all="ignore"):
+        function = Quasipolynomial.of(system)
+        if function is None or (count := function.count_unstable()) is None:
+            return None
+        with_ports = system.B.terms and system.C.terms
+        if count and with_ports and not plainly_visible(system, function.some_unstable_roots()):
+            return None
+    logger.info("%s, by the argument principle", "not stable" if count else "stable")
+    return count == 0
 
 
 def is_unstable_only_inside(spectrum: Spectrum) -> bool:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, is_identity, subdivided
 from .._model.realization import Realization
 from .determinant import Samples, nearest_branch, point_limit, sample
+from .return_difference import return_difference
 
 #: Where rounding changes det Delta by this share, the point is a root as far as we can tell.
 NOISE_LIMIT = 1e-3
@@ -20,6 +23,8 @@ _MAX_SLOPE_CHANGE = 2.0
 _MAX_MISMATCH = 0.5
 #: Halving a step this often takes it from any length to rounding.
 _MAX_ROUNDS = 120
+#: So many eigenvalues are a crowd, if they lie left of a path by this share of its height.
+_CROWD, _DISTANT = 40, 0.05
 
 
 class RootOnPathError(ArithmeticError):
@@ -41,10 +46,46 @@ def follow(
 
     A root on the path raises RootOnPathError; if `tolerant`, it is stepped over. Needing more
     than `most` samples, by default what the system's size allows, raises TooManyRootsError.
+    Where a large structure has a return difference, that is followed in place of det Delta.
     """
-    most = most or point_limit(system)
+    loop = return_difference(system)
+    if loop and (steps := loop.steps(path)) is not None:
+        most = most or len(steps) + point_limit(system)
+        return _follow(lambda points, _: loop.sample(points), steps, tolerant, most)
+    divisor, most = _distant_eigenvalues(system, path), most or point_limit(system)
+    if divisor is None:
+        return _follow(partial(sample, system), path, tolerant, most)
+    # The divisor leaves few points to take, so those that lead straight on are left out.
+    steps = np.diff(path)
+    corners = np.concatenate([[True], (steps[1:] * steps[:-1].conjugate()).imag != 0, [True]])
+    samples = _follow(partial(sample, system, divisor=divisor), path[corners], tolerant, most)
+    poles = 1 / np.subtract.outer(samples.points, divisor)
+    return replace(
+        samples,
+        log=samples.log - np.log(poles).sum(axis=1),
+        slope=samples.slope + poles.sum(axis=1),
+        curvature=samples.curvature - (poles**2).sum(axis=1),
+    )
+
+
+def _distant_eigenvalues(system: Realization, path: Array) -> Array | None:
+    """Return the eigenvalues of a dense A_0 that lie well left of `path`, if they are many."""
+    if system.sparse or system.nstates < _CROWD or not is_identity(system.E):
+        return None
+    values = system.cached(_undelayed_eigenvalues)
+    values = values[values.real < path.real.min() - _DISTANT * np.ptp(path.imag)]
+    return values if len(values) >= _CROWD else None
+
+
+def _undelayed_eigenvalues(system: Realization) -> Array:
+    return np.linalg.eigvals(system.A.instantaneous)
+
+
+def _follow(
+    sampled: Callable[[Array, Array], Samples], path: Array, tolerant: bool, most: int
+) -> Samples:
     gaps = np.abs(np.diff(path))
-    samples = sample(system, path, np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)))
+    samples = sampled(path, np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)))
     for _ in range(_MAX_ROUNDS):
         step = np.diff(samples.points)
         noisy = samples.noise > NOISE_LIMIT
@@ -67,7 +108,7 @@ def follow(
         points = subdivided(samples.points, pieces)
         new = np.ones(len(points), dtype=bool)
         new[np.append(0, np.cumsum(pieces))] = False
-        fresh = sample(system, points[new], np.repeat(np.abs(step) / pieces, pieces - 1))
+        fresh = sampled(points[new], np.repeat(np.abs(step) / pieces, pieces - 1))
         order = np.argsort(np.concatenate([np.flatnonzero(~new), np.flatnonzero(new)]))
         samples = Samples.joined([samples, fresh])[order]
     raise RootOnPathError(samples.points[np.argmax(samples.nearness)])
@@ -77,14 +118,6 @@ def winding(system: Realization, path: Array) -> float:
     """Return the change of the argument of det Delta along `path`, in turns."""
     log = follow(system, path).log
     return float(log[-1].imag - log[0].imag) / (2 * np.pi)
-
-
-def subdivided(points: Array, pieces: Array) -> Array:
-    """Cut the gap after each point into that many equal pieces."""
-    starts = np.cumsum(pieces) - pieces
-    within = np.arange(pieces.sum()) - np.repeat(starts, pieces)
-    inner = np.repeat(points[:-1], pieces) + within * np.repeat(np.diff(points) / pieces, pieces)
-    return np.append(inner, points[-1:])
 
 
 def _inspect(samples: Samples, step: Array, noisy: Array) -> tuple[Array, Array]:

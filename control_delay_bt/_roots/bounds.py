@@ -63,6 +63,14 @@ def root_box(normal: Realization, left: float) -> Box:
     The bound comes from the field of values, so stiff symmetric terms do not widen it.
     `left` must be right of every chain.
     """
+    return _root_box(normal, left) if left else normal.cached(_unstable_box)
+
+
+def _unstable_box(normal: Realization) -> Box:
+    return _root_box(normal, 0.0)
+
+
+def _root_box(normal: Realization, left: float) -> Box:
     longest = max(normal.A.delays, default=0.0)
     if -left * longest > _MAX_EXPONENT:
         raise TooManyRootsError(
@@ -138,7 +146,9 @@ def _largest_eigenvalue(symmetric: Matrix) -> float:
 
 
 def _norm(matrix: Matrix) -> float:
-    return float(np.linalg.norm(matrix, 2)) if _is_small(matrix) else norm_bound(matrix)
+    if not (_is_small(matrix) and (size := np.abs(matrix).max())):
+        return norm_bound(matrix)
+    return float(size * np.sqrt(np.linalg.eigvalsh((matrix / size).T @ (matrix / size))[-1]))
 
 
 def tail_bound(normal: Realization) -> Tail:

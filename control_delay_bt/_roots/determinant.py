@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg.lapack import zgetrf, zgetri
 
-from .._linalg.factorisation import log_determinant, ordering_for
-from .._linalg.matrices import EPS, Array
+from .._linalg.matrices import EPS, Array, combined
 from .._model.realization import Realization
 
 #: From this size on, sharing one LU between determinant and inverse beats NumPy's batches.
@@ -48,8 +46,14 @@ class Samples:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def sample(system: Realization, points: Array, spacing: Array | float) -> Samples:
-    """Sample det Delta. `spacing` is the scale on which a sparse system is differenced."""
+def sample(
+    system: Realization, points: Array, spacing: Array | float, divisor: Array | None = None
+) -> Samples:
+    """Sample det Delta. `spacing` is the scale on which a sparse system is differenced.
+
+    For a dense system, it can be det Delta over the polynomial whose roots are
+    `divisor`. A crowd of distant roots then no longer passes for a near one.
+    """
     points = np.asarray(points, dtype=complex)
     with np.errstate(all="ignore"):
         if system.sparse:
@@ -59,7 +63,7 @@ def sample(system: Realization, points: Array, spacing: Array | float) -> Sample
             return Samples(points, log, slope, curvature, np.sqrt(abs(curvature)), noise.real)
         size = system.batch_size
         starts = range(0, max(len(points), 1), size)
-        return Samples.joined([_exact(system, points[i : i + size]) for i in starts])
+        return Samples.joined([_exact(system, points[i : i + size], divisor) for i in starts])
 
 
 def point_limit(system: Realization) -> int:
@@ -76,32 +80,38 @@ def _point_limit(system: Realization) -> int:
     return int(max(150, _MAX_WORK / (1e6 + 600 * entries)))
 
 
-def _stacks(system: Realization) -> tuple[Array, Array, Array]:
-    """Return the delays, and E and each -A_h flattened: as they are, and transposed."""
+def _stacks(system: Realization) -> tuple[Array, Array, Array, Array]:
+    """Return the delays, and E and each -A_h as rows: as is, transposed, and their moduli."""
     matrices = np.array([system.E, *(-matrix for matrix in system.A.terms.values())])
     flat, transposed = (m.reshape(len(m), -1) for m in (matrices, matrices.transpose(0, 2, 1)))
-    return np.array(list(system.A.terms)), flat, transposed.T
+    return np.array(list(system.A.terms)), flat, transposed, np.abs(transposed)
 
 
-def _exact(system: Realization, points: Array) -> Samples:
+def _exact(system: Realization, points: Array, divisor: Array | None) -> Samples:
     n, count = system.nstates, len(points)
-    delays, flat, transposed = system.cached(_stacks)
+    delays, flat, transposed, magnitudes = system.cached(_stacks)
     z = np.exp(-np.multiply.outer(points, delays))
     weights = np.column_stack([points, z])
-    delta = (weights @ flat).reshape(count, n, n)
-    log, inverse = _inverted(delta)
+    delta = combined(weights, flat).reshape(count, n, n)
+    log, inverse = inverted(delta)
     broken = ~np.isfinite(log)
-    ratio = inverse @ (np.column_stack([np.ones(count), -delays * z]) @ flat).reshape(count, n, n)
+    derivative = combined(np.column_stack([np.ones(count), -delays * z]), flat)
+    ratio = inverse @ derivative.reshape(count, n, n)
     square = np.einsum("kij,kji->k", ratio, ratio)
     inverse = inverse.reshape(count, n * n)
-    pulls = (inverse @ transposed[:, 1:]) * z * delays
+    pulls = (inverse.real @ transposed[1:].T + 1j * (inverse.imag @ transposed[1:].T)) * z * delays
     curvature = pulls @ delays - square
     # Rounding s h turns the phase of exp(-s h), which counts as an error in that term.
     errors = np.abs(weights) * (1 + np.multiply.outer(np.abs(points), np.append(0, delays)))
-    noise = EPS * (
-        ((np.abs(inverse.real) + np.abs(inverse.imag)) @ np.abs(transposed)) * errors
-    ).sum(axis=1)
+    noise = EPS * (((np.abs(inverse.real) + np.abs(inverse.imag)) @ magnitudes.T) * errors).sum(
+        axis=1
+    )
     noise[broken | np.isnan(noise)] = np.inf
+    slope = np.einsum("kii->k", ratio)
+    if divisor is not None:
+        poles = 1 / np.subtract.outer(points, divisor)
+        log, slope = log + np.log(poles).sum(axis=1), slope - poles.sum(axis=1)
+        square, curvature = square - (poles**2).sum(axis=1), curvature + (poles**2).sum(axis=1)
     # Both grow as 1/distance^2 at a root. The first is not misled by faint ripple, and the
     # second not by a dominant exponential.
     nearness = np.sqrt(np.minimum(np.abs(square), np.abs(curvature)))
@@ -109,11 +119,12 @@ def _exact(system: Realization, points: Array) -> Samples:
     pull = np.abs(pulls).sum(axis=1)
     delay = np.abs(pulls) @ delays / pull
     nearness = np.fmax(nearness, np.minimum(np.minimum(pull, np.abs(curvature) / delay), delay / 2))
-    slope = np.einsum("kii->k", ratio)
+    if divisor is not None:
+        nearness = np.fmax(nearness, np.abs(poles).max(axis=1))
     return Samples(points, log, slope, curvature, nearness, noise)
 
 
-def _inverted(stack: Array) -> tuple[Array, Array]:
+def inverted(stack: Array) -> tuple[Array, Array]:
     """Return log det and the inverse of each matrix, the identity for a singular one."""
     count, n, _ = stack.shape
     if n < _ONE_BY_ONE:
@@ -130,15 +141,9 @@ def _inverted(stack: Array) -> tuple[Array, Array]:
     return logs, stack
 
 
-def _ordering(system: Realization) -> str:
-    return ordering_for(sp.csc_array(abs(system.E) + system.A.magnitude()))
-
-
 def _sparse_log(system: Realization, s: complex) -> tuple[complex, int]:
     """Return log det Delta(s), and the size of its factors."""
-    return log_determinant(
-        sp.csc_array(system.characteristic(complex(s))), system.cached(_ordering)
-    )
+    return system.pencil.log_determinant(system.weights(np.array([complex(s)]))[0])
 
 
 def _differenced(system: Realization, s: complex, spacing: float) -> tuple[complex, ...]:

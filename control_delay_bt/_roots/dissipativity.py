@@ -1,50 +1,81 @@
-"""A proof of stability that needs no roots: an energy of the state falls whatever the delays."""
+"""A proof of stability that needs no roots: an energy of the state keeps falling."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 
 import scipy.sparse as sp
 from numpy import exp
 
-from .._linalg.factorisation import is_m_matrix, is_positive_definite
-from .._linalg.matrices import Matrix, count_nonzero, is_diagonal
+from .._linalg.factorisation import Factorisation, is_m_matrix, is_positive_definite
+from .._linalg.matrices import Matrix, is_diagonal
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic
 from .._model.realization import Realization
 from .bounds import has_definite_mass
+from .second_order import SecondOrder, is_symmetric, second_order_form, symmetric_part
 
 #: Symmetric delayed terms are tested with both signs, so their number must stay small.
 _MAX_SIGNED_TERMS = 2
 
+Keep = Callable[[Factorisation], None]
 
-def is_dissipative(normal: Realization, left: float = 0.0) -> bool:
+
+def is_dissipative(normal: Realization, left: float = 0.0, keep: Keep | None = None) -> bool:
     """Tell whether Delta(s) is dominant or definite wherever Re s >= `left`.
 
-    If so, no root lies there. If not, nothing follows.
+    If so, no root lies there. If not, nothing follows. `keep` is given the factors of Delta(`left`)
+    with its delayed terms at their worst, if the proof has made them.
     """
-    if count_algebraic(normal) or not has_definite_mass(normal):
+    if count_algebraic(normal):
         return False
-    return (is_diagonal(normal.E) and _is_dominant(normal, left)) or _is_definite(normal, left)
+    if form := second_order_form(normal):
+        return _loses_energy(form, left)
+    if not has_definite_mass(normal):
+        return False
+    if is_diagonal(normal.E) and _is_dominant(normal, left, keep):
+        return True
+    delayed = [matrix * exp(-left * h) for h, matrix in normal.A.delayed_terms.items()]
+    return _outweighs(left * normal.E - normal.A.instantaneous, delayed)
 
 
-def _is_dominant(normal: Realization, left: float) -> bool:
+def _is_dominant(normal: Realization, left: float, keep: Keep | None) -> bool:
     """Test diagonal dominance in the best weighted norm, which suits transport."""
     A0 = normal.A.instantaneous
     own = sp.diags_array(A0.diagonal())
     delayed = (abs(m) * exp(-left * h) for h, m in normal.A.delayed_terms.items())
-    return is_m_matrix(sp.csc_array(left * normal.E - own - sum(delayed, abs(A0 - own))))
+    links = A0 - own
+    worst = sp.csc_array(left * normal.E - own - sum(delayed, abs(links)))
+    return is_m_matrix(worst, keep if links.min() >= 0 else None)
 
 
-def _is_definite(normal: Realization, left: float) -> bool:
-    """Test the Hermitian part, which suits diffusion with any mass matrix."""
-    A0 = normal.A.instantaneous
-    base = sp.csc_array(left * normal.E - (A0 + A0.T) / 2)
+def _loses_energy(form: SecondOrder, left: float) -> bool:
+    """Test the Hermitian part of (M s^2 + D(s) s + K(s)) / s, with s measured from `left`.
+
+    A delayed spring is the same spring undelayed, and a damper of at most h times its size:
+    K_h exp(-s h) / s = K_h / s - K_h (1 - exp(-s h)) / s.
+    """
+    D, K = (
+        DelayedMatrix(((h, m * exp(-left * h)) for h, m in part.terms.items()), part.shape, True)
+        for part in (form.damping, form.stiffness)
+    )
+    K = K + D * left
+    static = K(0.0) + left**2 * form.mass
+    if not (is_symmetric(static) and is_positive_definite(symmetric_part(static))):
+        return False
+    delayed = [*D.delayed_terms.values(), *(h * matrix for h, matrix in K.delayed_terms.items())]
+    return _outweighs(D.instantaneous + 2 * left * form.mass, delayed)
+
+
+def _outweighs(matrix: Matrix, terms: list[Matrix]) -> bool:
+    """Tell whether `matrix` + sum z_k `terms`_k has a definite Hermitian part for |z_k| <= 1."""
+    base = sp.csc_array(matrix + matrix.T) / 2
     signed: list[Matrix] = []
-    for delay, matrix in normal.A.delayed_terms.items():
-        term = sp.csc_array(matrix * exp(-left * delay))
-        symmetric = not count_nonzero(term - term.T)
-        if symmetric and not is_diagonal(term) and len(signed) < _MAX_SIGNED_TERMS:
-            signed.append(term)  # the Hermitian part of z A_h lies between -A_h and A_h
+    for term in map(sp.csc_array, terms):
+        if is_symmetric(term) and not is_diagonal(term) and len(signed) < _MAX_SIGNED_TERMS:
+            # The Hermitian part of z A_h lies between -A_h and A_h.
+            signed.append(symmetric_part(term))
         else:
             base = base - sp.diags_array((abs(term).sum(axis=0) + abs(term).sum(axis=1)) / 2)
     corners = itertools.product(*((term, -term) for term in signed))

@@ -17,6 +17,7 @@ from .collocation import WINDOW, collocation_roots, slow_parts
 from .determinant import Samples
 from .infinity import chain_abscissa
 from .newton import newton, with_multiplicity
+from .return_difference import return_difference
 
 #: Most roots that one search returns.
 MAX_ROOTS = 2000
@@ -115,6 +116,8 @@ def _guesses(block: Realization, counted: RootCount, hints: Array | None) -> Ite
     box = counted.box
     if hints is not None:
         yield hints[hints.imag >= 0]
+    if box.left >= 0 and (loop := return_difference(block)):
+        yield loop.roots_beside(counted.samples)
     if block.sparse or not block.A.delays:
         return
     longest = max(block.A.delays)

@@ -6,7 +6,7 @@ from ..._checks import real_number, warn
 from ..._linalg.matrices import Array
 from ..._linalg.resources import Solver
 from ..._projection.large_spectrum import Spectrum
-from ..._properties.visibility import is_unstable_only_inside
+from ..._properties.visibility import is_unstable_only_inside, quick_stability
 from ..._roots.argument_principle import TooManyRootsError
 from ..operands import working_on
 from ..types import System
@@ -140,6 +140,8 @@ def is_stable(sys: System, *, solver: Solver | None = None, progress: bool | Non
     [True, False]
     """
     with working_on(sys, solver, progress=progress) as system:
+        if (stable := quick_stability(system)) is not None:
+            return stable
         spectrum = Spectrum(system)
         stable = spectrum.stability().stable
         if not stable and is_unstable_only_inside(spectrum):

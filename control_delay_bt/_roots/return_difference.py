@@ -1,0 +1,142 @@
+"""det Delta of a large damped structure whose delays act in a few places, less its modes.
+
+Without its delayed terms, the structure has the matrix Delta_0, whose roots lie in a known region
+left of the axis. Right of that region, the return difference det Delta / det Delta_0 has the roots
+of det Delta and no poles. It is the determinant of a small matrix, and turns only for the roots
+that the delays have moved far, where det Delta turns for each of thousands of modes.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.matrices import EPS, Array, identity, nonzeros_along, subdivided
+from .._linalg.pencil import Pencil
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.realization import Realization
+from .determinant import Samples, inverted, point_limit
+from .second_order import (
+    RootRegion,
+    SecondOrder,
+    is_lightly_damped,
+    second_order_form,
+    undelayed_region,
+)
+
+#: Most coordinates that the delayed terms may touch.
+_MAX_SIGNALS = 40
+#: A path may go this share of the way from the axis to the region.
+_REACH = 0.5
+#: The length of a step over the distance to the poles, and the points on each side of a path at
+#: which that distance is taken.
+_STEP, _FINE = 0.92, 200
+#: Newton's method starts from this many points of a contour, and takes at most this many steps.
+_STARTS, _NEWTON_STEPS = 12, 25
+
+
+class ReturnDifference:
+    """f = det(I + (s D_h(s) + K_h(s)) Delta_0(s)^-1), on the coordinates that delays touch."""
+
+    def __init__(self, form: SecondOrder, region: RootRegion, touched: Array, most: int) -> None:
+        self.region, self._touched, self._most = region, touched, most
+        matrices = [form.mass, form.damping.instantaneous, form.stiffness.instantaneous]
+        self._pencil, self._matrices = Pencil(matrices), matrices
+        self._magnitudes = [abs(matrix) for matrix in matrices]
+        self._forces = identity(form.mass.shape[0], sparse=True)[:, touched].toarray()
+        self._delayed = [
+            DelayedMatrix(part[touched, touched].delayed_terms.items(), (len(touched),) * 2)
+            for part in (form.damping, form.stiffness)
+        ]
+
+    def steps(self, path: Array) -> Array | None:
+        """Cut `path` into steps a little shorter than the distance to the poles.
+
+        Return None if it comes too near them, or would take more steps than the size allows.
+        """
+        if path.real.min() < -_REACH * min(self.region.slowest, self.region.decay):
+            return None
+        fine = subdivided(path, np.full(len(path) - 1, _FINE))
+        distance = self.region.distance(fine)
+        lengths = np.abs(np.diff(fine)) / (_STEP * np.maximum(distance[1:], distance[:-1]))
+        count = np.append(0, np.cumsum(lengths))
+        if count[-1] > self._most:
+            return None
+        return np.interp(np.union1d(count[::_FINE], np.arange(count[-1])), count, fine)
+
+    def sample(self, points: Array) -> Samples:
+        """Sample f. Its curvature is left out, since no root is refined on it."""
+        count, signals = len(points), len(self._touched)
+        loop, change, size = np.zeros((3, count, signals, signals), dtype=complex)
+        for k, s in enumerate(points if signals else []):
+            loop[k], change[k], size[k] = self._compliance(s)
+        s = points[:, None, None]
+        D, K = (part.at(points) for part in self._delayed)
+        dD, dK = (part.derivative().at(points) for part in self._delayed)
+        gains = s * D + K
+        with np.errstate(all="ignore"):
+            log, inverse = inverted(np.eye(signals) + gains @ loop)
+        pull, own = _trace(inverse, (D + s * dD + dK) @ loop), _trace(inverse, gains @ change)
+        noise = EPS * _trace(np.abs(inverse), np.abs(gains) @ size.real)
+        noise[~np.isfinite(log)] = np.inf
+        nearness = np.maximum(1 / self.region.distance(points), np.abs(pull) + np.abs(own))
+        return Samples(points, log, pull + own, np.zeros(count), nearness, noise)
+
+    def roots_beside(self, contour: Samples) -> Array:
+        """Return guesses of roots right of the axis, by Newton's method from the dips of |f|."""
+        points, size = contour.points, contour.log.real
+        dips = np.flatnonzero((size <= np.roll(size, 1)) & (size <= np.roll(size, -1)))
+        points, found = points[dips[np.argsort(size[dips])[:_STARTS]]], []
+        for _ in range(_NEWTON_STEPS):
+            with np.errstate(all="ignore"):
+                step = 1 / self.sample(points).slope
+            step[~np.isfinite(step)] = 0
+            # No step is much longer than the way to the poles, and none crosses the axis.
+            length = np.abs(step) / (np.abs(points.real) + self.region.distance(points))
+            points = points - step / np.maximum(length, 1)
+            points.real = np.abs(points.real)
+            arrived = length < np.sqrt(EPS)
+            found += list(points[arrived])
+            if not (points := points[~arrived]).size:
+                break
+        return np.array(found, dtype=complex)
+
+    def _compliance(self, s: complex) -> tuple[Array, Array, Array]:
+        """Return the symmetric Delta_0^-1, its derivative, and its rounding over eps."""
+        weights = np.array([s**2, s, 1])
+        X = self._pencil.factorised(weights).solve(self._forces)
+        (M, D, _), size = self._matrices, np.abs(X)
+        terms = zip(np.abs(weights), self._magnitudes, strict=True)
+        rounding = size.T @ sum(weight * (matrix @ size) for weight, matrix in terms)
+        return X[self._touched], -X.T @ (2 * s * (M @ X) + D @ X), rounding
+
+
+def _trace(first: Array, second: Array) -> Array:
+    return np.einsum("kij,kji->k", first, second)
+
+
+def return_difference(block: Realization) -> ReturnDifference | None:
+    """Return the return difference of a block, if it is such a structure."""
+    return block.cached(_return_difference) if block.sparse else None
+
+
+def carries_waves(block: Realization) -> bool:
+    """Tell whether the block is a long, lightly damped chain with a return difference.
+
+    No small basis holds its waves, and its factorisations are cheap, so it is not projected.
+    """
+    if not (is_lightly_damped(block) and block.pencil.is_banded):
+        return False
+    loop = return_difference(block)
+    return loop is not None and loop.steps(np.array([0, 1j * loop.region.top])) is not None
+
+
+def _return_difference(block: Realization) -> ReturnDifference | None:
+    if (form := second_order_form(block)) is None:
+        return None
+    links = np.zeros(form.mass.shape[0])
+    for matrix in (*form.damping.delayed_terms.values(), *form.stiffness.delayed_terms.values()):
+        links += nonzeros_along(matrix, 0) + nonzeros_along(matrix, 1)
+    if np.count_nonzero(links) > _MAX_SIGNALS or (region := undelayed_region(form)) is None:
+        return None
+    # A point costs one factorisation, where det Delta takes three.
+    return ReturnDifference(form, region, np.flatnonzero(links), 3 * point_limit(block))
