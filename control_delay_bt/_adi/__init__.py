@@ -5,12 +5,13 @@ Start at `block_adi.py`. With the paper in hand:
 ==================================================  ==================================
 Takenaka-Malmquist system, K and L                  `basis.py`
 Reachability and observability block ADI, X and Y   `block_adi.py`
-The cross product M, and Xi_h                       `cross_product.py`
+The cross product M, and Xi_h                       `cross_product.py`, `exponential.py`
 Reduced model from real block ADI data              `balancing.py`
 Shift parameter selection                           `shifts.py`, in `root_shifts`
 Stopping and order selection                        `indicators.py`
 ==================================================  ==================================
 
-Beyond the paper are the adaptive shifts, the stopping rule in `iteration.py`, `weighted_bound.py`
-and `cauchy.py`. It may import `_projection` and the layers below it.
+Beyond the paper are the adaptive shifts with their `comb.py`, the stopping rule in `iteration.py`
+with its `residuals.py`, `weighted_bound.py` and `cauchy.py`. It may import `_projection` and the
+layers below it.
 """

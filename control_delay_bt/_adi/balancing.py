@@ -10,6 +10,7 @@ import scipy.linalg
 
 from .._frequency.weights import Weights
 from .._linalg.matrices import EPS, Array
+from .._linalg.svd import LazySVD
 from .._model.rational import Rational
 from .basis import on_right
 from .block_adi import Factors
@@ -32,27 +33,51 @@ class Balancing:
         self.factors, self.weights = factors, weights
         q, p, m, _ = factors.hankel.shape
         matrix = factors.hankel.reshape(q * p, m * q)
-        before = after = None
+        self._before = self._after = None
         if factors.output_weight is not None:
-            before = factors.output_weight.transpose(2, 1, 3, 0).reshape(q * p, -1)
-            matrix = before.T @ matrix
+            self._before = factors.output_weight.transpose(2, 1, 3, 0).reshape(q * p, -1)
+            matrix = self._before.T @ matrix
         if factors.input_weight is not None:
-            after = factors.input_weight.transpose(0, 2, 1, 3).reshape(m * q, -1)
-            matrix = matrix @ after
-        try:
-            left, self.values, right = np.linalg.svd(matrix, full_matrices=False)
-        except np.linalg.LinAlgError:
-            left, self.values, right = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
-        self._left = left if before is None else before @ left
-        self._right = right.T if after is None else after @ right.T
+            self._after = factors.input_weight.transpose(0, 2, 1, 3).reshape(m * q, -1)
+            matrix = matrix @ self._after
+        self._svd = LazySVD(matrix)
         self._widest: Rational | None = None
         #: The level of rounding in the Hankel values.
-        self.noise = max(_NOISE * EPS * self.values[0], factors.rounding * weights.peak)
-        self.rank = int(np.sum(self.values > self.noise))
+        self.noise = max(_NOISE * EPS * self.value(0), factors.rounding * weights.peak)
+
+    @property
+    def values(self) -> Array:
+        """All the Hankel values. The methods below spare the work for the smallest."""
+        return self._svd.values(np.inf)
+
+    @property
+    def rank(self) -> int:
+        return self.count_above(0.0)
 
     def value(self, index: int) -> float:
         """Return the Hankel value after the first `index`. With weights it bounds nothing."""
-        return float(self.values[index]) if index < len(self.values) else 0.0
+        values = self._svd.values(index + 1)
+        return float(values[index]) if index < len(values) else 0.0
+
+    def leading(self, count: int) -> Array:
+        """Return up to `count` Hankel values, as far as they are above rounding."""
+        values = self._svd.values(count)
+        return values[values > self.noise]
+
+    def within_rank(self, order: int) -> int:
+        """Return `order`, or the rank if that is smaller."""
+        return len(self.leading(order))
+
+    def count_above(self, level: float) -> int:
+        """Count the Hankel values above `level` and above rounding."""
+        return self._svd.count_above(max(level, self.noise))
+
+    def singular_vectors(self, count: int, weighted: bool = True) -> tuple[Array, Array]:
+        """Return the first left and right vectors; if `weighted`, times the weights at K."""
+        left, right = self._svd.vectors(count)
+        if weighted and self._before is not None:
+            left = self._before @ left
+        return left, self._after @ right if weighted and self._after is not None else right
 
     @cached_property
     def bounds(self) -> Array:
@@ -60,12 +85,15 @@ class Balancing:
         return weighted_bounds(self.factors, self.weights) if self.weights else self.values
 
     def bound(self, order: int) -> float:
+        if not self.weights:
+            return self.value(order)
         return float(self.bounds[order]) if order < len(self.bounds) else 0.0
 
     def truncation(self, order: int) -> Rational:
         """Return the balanced truncation, as it comes."""
         if self._widest is None or order > self._widest.order:
-            self._widest = self._projected(min(self.rank, order + order // 4), *self._shifted)
+            spare = 0 if self._widest is None else order // 4  # a search is going up the orders
+            self._widest = self._projected(self.within_rank(order + spare), *self._shifted)
         whole = self._widest
         return Rational(whole.A[:order, :order], whole.B[:order], whole.C[:, :order], whole.D)
 
@@ -103,9 +131,7 @@ class Balancing:
         self, order: int, A: Array, B: Array, C: Array, mixing: Array | None = None
     ) -> Rational:
         count = order if mixing is None else len(mixing)
-        left, right = (
-            M[:, :count] / np.sqrt(self.values[:count]) for M in (self._left, self._right)
-        )
+        left, right = (M / np.sqrt(self._svd.values(count)) for M in self.singular_vectors(count))
         if mixing is not None:
             left, right = left @ mixing, right @ mixing
         rows, columns = len(left), len(right)
@@ -119,7 +145,9 @@ class Balancing:
     def _stable(self, model: Rational, build: Callable[[Array], Rational]) -> Rational | None:
         """Return `model`, or where its order splits equal values, the best-damped mixture."""
         models, order = [model], model.order
-        equal = np.flatnonzero(np.isclose(self.values[: self.rank], self.value(order), _EQUAL, 0))
+        cut = self.value(order)
+        values = self.leading(self.count_above(cut * (1 - _EQUAL)))
+        equal = np.flatnonzero(values <= cut * (1 + _EQUAL))
         if equal.size and equal[0] < order:
             random = np.random.default_rng(0)
             for _ in range(_MIXINGS):

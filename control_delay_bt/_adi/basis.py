@@ -1,4 +1,4 @@
-"""The real Takenaka-Malmquist basis of a shift sequence, and its exponentials.
+"""The real Takenaka-Malmquist basis of a shift sequence.
 
 A shift with positive imaginary part stands for a conjugate pair, and gives two basis functions.
 The functions are the entries of ``L exp(-t K)``, and ``K + K^T = L^T L``.
@@ -9,15 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dtrsyl
 
-from .._linalg.matrices import EPS, Array, one_norm
+from .._linalg.matrices import Array
 
-#: |t K| at which the Taylor series below are exact to rounding.
-_TAYLOR_RADIUS = 1 / 16
-_TAYLOR_TERMS = 9
-#: On such an interval, four Gauss points are exact to rounding too.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-#: Entries below this are flushed to zero: arithmetic on subnormal numbers is very slow.
-_UNDERFLOW = 1e-140
 _SYLVESTER_BLOCK = 48
 
 
@@ -66,84 +59,31 @@ def _sylvester(A: Array, B: Array, C: Array) -> Array:
 
 def basis_values(shifts: Array, points: Array) -> Array:
     """Return the Laplace transforms ``L (s I + K)^-1`` at k points, with shape (k, basis size)."""
-    s, starts, pair = points[:, None], block_starts(shifts), shifts.imag > 0
+    starts, pair, size = block_starts(shifts), shifts.imag > 0, np.abs(shifts)
     # Relative to each shift, so that no time scale can overflow the squares.
-    x, damping = s / np.abs(shifts), shifts.real / np.abs(shifts)
-    denominator = np.where(pair, x * (x + 2 * damping) + 1, x + 1)
-    allpass = np.where(pair, x * (x - 2 * damping) + 1, x - 1) / denominator
-    earlier = np.cumprod(np.column_stack([np.ones(len(points)), allpass[:, :-1]]), axis=1)
-    common = earlier * (np.sqrt(2 * (1 + pair) * shifts.real) / np.abs(shifts)) / denominator
-    values = np.empty((len(points), starts[-1]), dtype=complex)
-    values[:, starts[:-1]] = np.where(pair, common * x, common)
-    values[:, starts[:-1][pair] + 1] = -common[:, pair]
-    return values
+    x, friction = np.multiply.outer(1 / size, points), (2 * shifts.real / size)[:, None]
+    inverse = 1 / np.where(pair[:, None], x * (x + friction) + 1, x + 1)
+    first = np.where(pair[:, None], x * inverse, inverse)
+    earlier = np.ones(x.shape, dtype=complex)
+    allpass = 1 - np.where(pair[:, None], 2 * friction, 2)[:-1] * first[:-1]
+    np.cumprod(allpass, axis=0, out=earlier[1:])
+    earlier *= (np.sqrt(2 * (1 + pair) * shifts.real) / size)[:, None]
+    values = np.empty((starts[-1], len(points)), dtype=complex)
+    values[starts[:-1]] = earlier * first
+    values[starts[:-1][pair] + 1] = -(earlier * inverse)[pair]
+    return values.T
+
+
+def phase_lag(shifts: Array, omega: Array) -> Array:
+    """Return the phase lag of the all-pass of the shifts, which rises by pi for each of them."""
+    scalar = with_conjugates(shifts)
+    return 2 * np.arctan((omega[:, None] - scalar.imag) / scalar.real).sum(axis=1)
 
 
 def blaschke(shifts: Array, points: Array) -> Array:
     """Return the modulus, right of the axis, of the all-pass that vanishes at the shifts."""
     scalar = with_conjugates(shifts)
     return np.abs((points[:, None] - scalar) / (points[:, None] + scalar.conjugate())).prod(axis=1)
-
-
-class Exponential:
-    """exp(-h K), with the squarings that led to it, which also give integrals against it.
-
-    It squares ``exp(-t K) - I``: squaring the exponential itself would let stiff shifts wipe
-    out the slow ones.
-    """
-
-    def __init__(self, K: Array, delay: float) -> None:
-        doublings = max(0, int(np.ceil(np.log2(delay * one_norm(K) / _TAYLOR_RADIUS))))
-        self._time = delay / 2**doublings
-        self._step = -self._time * K
-        eye = np.eye(len(K))
-        change = self._step / _TAYLOR_TERMS
-        for k in range(_TAYLOR_TERMS - 1, 0, -1):
-            change = self._step @ (eye + change) / k
-        self._stages = [change + eye]
-        for _ in range(doublings):
-            change = _flushed(change @ change + 2 * change)
-            self._stages.append(change + eye)
-
-    @property
-    def matrix(self) -> Array:
-        return self._stages[-1]
-
-    def convolution(self, left: Array, right: Array) -> Array:
-        """Return the integral of exp(-t K^T) `left` `right` exp(-(h - t) K) over [0, h].
-
-        The factors are stacks, of shapes (k, q, rank) and (k, rank, q). Over the first short
-        interval the integral is a Gauss sum. Each doubling of the interval then doubles the
-        rank, so the factors are kept apart for as long as that is cheaper than their product.
-        """
-        nodes = (_NODES + 1) / 2
-        series = np.power.outer(nodes, np.arange(_TAYLOR_TERMS + 1))
-
-        def at_nodes(factor: Array, series: Array) -> Array:
-            terms = [factor]
-            for k in range(1, _TAYLOR_TERMS + 1):
-                terms.append(on_right(terms[-1], self._step / k))
-            return np.concatenate(np.tensordot(series, terms, 1), axis=1)
-
-        size = np.abs(left).max(), np.abs(right).max()
-        # Both are held as rows, on which the exponentials act from the right.
-        left = at_nodes(left.swapaxes(1, 2) / size[0], series * _WEIGHTS[:, None] / 2)
-        right = at_nodes(right / size[1], series[::-1])
-        stages = self._stages[:-1]
-        while stages and 2 * left.shape[1] <= len(self._step):
-            stage, *stages = stages
-            left = _flushed(np.concatenate([left, on_right(left, stage)], axis=1))
-            right = _flushed(np.concatenate([on_right(right, stage), right], axis=1))
-        total = _flushed(left.swapaxes(1, 2) @ right)
-        for stage in stages:
-            total = _flushed(stage.T @ total + on_right(total, stage))
-        return total * (size[0] * self._time * size[1])
-
-
-def _flushed(array: Array) -> Array:
-    array += _UNDERFLOW / EPS
-    array -= _UNDERFLOW / EPS
-    return array
 
 
 def on_left(matrix: Array, array: Array) -> Array:

@@ -12,21 +12,19 @@ The histories that complete the two Gramian factors follow from X and Y exactly.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import EPS, Array, Matrix
+from .._linalg.matrices import EPS, Array
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
-from .basis import Exponential, basis_matrices, block_starts, matrix_function, on_left, on_right
+from .basis import basis_matrices, block_starts, matrix_function, on_left, on_right
 from .cross_product import cross_product
+from .exponential import Exponential
 
 #: The products gather about this many roundings of their largest terms.
 _ROUNDINGS = 10
-_SIGNS = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
 @dataclass(frozen=True)
@@ -90,10 +88,10 @@ class OperatorADI:
 
     def __init__(self, system: Realization, feedthrough: Array) -> None:
         self._system, self._feedthrough = system, feedthrough
-        self._matrices = [system.E, *(-matrix for matrix in system.A.terms.values())]
+        matrices = [system.E, *(-matrix for matrix in system.A.terms.values())]
         stack = sp.hstack if system.sparse else np.hstack
         #: [E, -A_0, -A_h, ...], and the same of the transposes.
-        self._rows = stack(self._matrices), stack([matrix.T for matrix in self._matrices])
+        self._rows = stack(matrices), stack([matrix.T for matrix in matrices])
         self._shifts = np.empty(0, dtype=complex)
         self._X: Array = np.empty((system.nstates, system.ninputs, 0))
         self._Y: Array = np.empty((system.nstates, system.noutputs, 0))
@@ -158,32 +156,24 @@ class OperatorADI:
         factors: list[Array] = [np.zeros(source.shape) for source in sources]
         for factor, old in zip(factors, (self._X, self._Y), strict=True):
             factor[..., : starts[done]] = old
-        for start, stop in pairwise(starts[done:]):
-            width = stop - start
-            solver = Factorisation(self._coupled(functions[:, start:stop, start:stop]))
+        for shift, start in zip(self._shifts[done:], starts[done:], strict=False):
+            # On this eigenvector of the block of K, its equations are those of Delta(shift).
+            vector = np.array([shift / abs(shift), -1] if shift.imag else [1.0])
+            block = slice(start, start + len(vector))
+            solver = self._system.factorised(shift)
             for side, (factor, source) in enumerate(zip(factors, sources, strict=True)):
                 channels = factor.shape[1]
-                earlier = (
-                    factor.reshape(n * channels, starts[-1])[:, :start]
-                    @ functions[:, :start, start:stop]
+                earlier = factor.reshape(n * channels, starts[-1])[:, :start]
+                earlier = earlier @ functions[:, :start, block]
+                earlier = self._rows[side] @ earlier.reshape(
+                    len(functions) * n, channels * len(vector)
                 )
-                earlier = self._rows[side] @ earlier.reshape(len(functions) * n, channels * width)
-                rhs = source[..., start:stop] - earlier.reshape(n, channels, width)
-                # A pair's block is similar to its transpose through diag(1, -1), so the
-                # factorisation of the primal equation serves the dual one too.
-                sign = _SIGNS[side][:width]
-                rhs = (rhs * sign).transpose(2, 0, 1).reshape(width * n, channels)
-                solution = solver.solve(rhs, transpose=bool(side)).reshape(width, n, channels)
-                factor[..., start:stop] = solution.transpose(1, 2, 0) * sign
+                rhs = (source[..., block] - earlier.reshape(n, channels, len(vector))) @ vector
+                solution = solver.solve(rhs, transpose=bool(side))
+                if shift.imag:
+                    # As in a complex-step derivative, a tiny imaginary part costs no digits.
+                    factor[..., start] = first = solution.imag / vector[0].imag
+                    factor[..., start + 1] = first * vector[0].real - solution.real
+                else:
+                    factor[..., start] = solution
         self._X, self._Y = factors
-
-    def _coupled(self, blocks: Array) -> Matrix:
-        """Return Delta at a real shift, or the real matrix of twice the size for a pair."""
-        if self._system.sparse:
-            terms = zip(blocks, self._matrices, strict=True)
-            return sum(sp.kron(block.T, matrix, format="csc") for block, matrix in terms)
-        n, width = self._system.nstates, blocks.shape[1]
-        entries = blocks.T.reshape(width**2, -1) @ self._rows[0].reshape(n, len(blocks), n)
-        return (
-            entries.reshape(n, width, width, n).transpose(1, 0, 2, 3).reshape(width * n, width * n)
-        )

@@ -8,11 +8,13 @@ In the paper, where only states are delayed, Z_h is called D.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._linalg.matrices import Array, Matrix, nonzeros_along
 from .._model.realization import Realization
-from .basis import Exponential
+from .exponential import Exponential
 
 
 def cross_product(
@@ -20,44 +22,45 @@ def cross_product(
 ) -> Array:
     """Return M with shape (q, p, m, q), given exp(-h K) for each delay."""
     M = _between(Y, system.E, X)
+    entries = M.transpose(1, 2, 0, 3)
     for delay, exponential in exponentials.items():
-        rows, columns, left, right = _coupling(system, X, Y, L, delay)
-        if len(left):
-            M[:, rows, columns] += exponential.convolution(left, right).swapaxes(0, 1)
+        for touched, left, right in _couplings(system, X, Y, L, delay):
+            if left.size and right.size:
+                entries[touched] += exponential.convolution(left, right)
     return M
 
 
-def _coupling(
+def _couplings(
     system: Realization, X: Array, Y: Array, L: Array, delay: float
-) -> tuple[Array, Array, Array, Array]:
-    """Return Z_h, which the histories of one delay contribute to the cross product.
+) -> Iterator[tuple[tuple[Array, ...], Array, Array]]:
+    """Yield the terms of Z_h, which the histories of one delay contribute to the cross product.
 
-    It comes as the outputs and inputs of the entries of G that the delay touches, and for
-    each entry two factors of its q x q block.
+    Each comes as the entries of G that it touches, and the two factors of their q x q blocks.
     """
-    (p, m), q = system.D.shape, len(L)
-    # Pairs of factors, of shapes that broadcast to (p, m, rank, q).
-    pairs, ones = [], L[None, None, None]
+    m, q = X.shape[1:]
     if delay in system.A.terms:
         A = system.A.terms[delay]
         used = np.flatnonzero(nonzeros_along(A, 1))
-        if len(used) < q:
-            image = (A @ X.reshape(len(X), m * q))[used].reshape(-1, m, q)
-            pairs.append((Y[used].swapaxes(0, 1)[:, None], image.swapaxes(0, 1)[None]))
+        if len(used) <= q:
+            left, right = Y[used], (A @ X.reshape(len(X), m * q))[used].reshape(-1, m, q)
+            rows, columns = (np.flatnonzero(part.any(axis=(0, 2))) for part in (left, right))
+            left, right = left.swapaxes(0, 1)[rows, None], right.swapaxes(0, 1)[columns]
+            yield np.ix_(rows, columns), left, right
         else:
-            pairs.append((np.eye(q)[None, None], _between(Y, A, X).transpose(1, 2, 0, 3)))
+            Z = _between(Y, A, X).transpose(1, 2, 0, 3)
+            touched = np.nonzero(Z.any(axis=(2, 3)))
+            yield touched, np.eye(q), Z[touched]
     if delay in system.B.terms:
-        pairs.append((np.tensordot(system.B.terms[delay].T, Y, 1).swapaxes(0, 1)[:, :, None], ones))
+        left = system.B.terms[delay].T @ Y.swapaxes(0, 1)
+        touched = np.nonzero(left.any(axis=2))
+        yield touched, left[touched][:, None], L[None]
     if delay in system.C.terms:
-        pairs.append((ones, np.tensordot(system.C.terms[delay], X, 1)[:, :, None]))
+        right = np.tensordot(system.C.terms[delay], X, 1)
+        touched = np.nonzero(right.any(axis=2))
+        yield touched, L[None], right[touched][:, None]
     if delay in system.D.terms:
-        pairs.append((ones, np.multiply.outer(system.D.terms[delay], L)[:, :, None]))
-    left, right = (
-        np.concatenate([np.broadcast_to(f, (p, m, *f.shape[2:])) for f in side], axis=2)
-        for side in zip(*pairs, strict=True)
-    )
-    rows, columns = np.nonzero(np.sum(left.any(axis=3) & right.any(axis=3), axis=2))
-    return rows, columns, left[rows, columns].swapaxes(1, 2), right[rows, columns]
+        touched = np.nonzero(D := system.D.terms[delay])
+        yield touched, L[None], D[touched][:, None, None] * L
 
 
 def _between(Y: Array, matrix: Matrix, X: Array) -> Array:

@@ -13,8 +13,9 @@ from .._model.descriptor import semi_explicit
 from .._model.rational import Rational
 from .._model.realization import Realization
 from .balancing import Balancing
-from .basis import Exponential, on_right
+from .basis import on_right
 from .block_adi import Factors
+from .exponential import Exponential
 
 #: The paper's choices: the step between nested orders, the safety factor, and the tolerance
 #: that both stabilisation indicators must meet at this many checkpoints in a row.

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,14 +14,14 @@ from .._frequency.sampling import log_grid
 from .._frequency.stable_part import StableResponse
 from .._linalg.matrices import Array, largest_gain
 from .._linalg.progress import progress_bar
-from .._model.delayed_matrix import delay_rate
 from .._model.rational import Rational
 from .._roots.infinity import constant_gain, rolls_off
 from .balancing import Balancing
 from .basis import basis_values, with_conjugates
 from .block_adi import Factors, OperatorADI
 from .cauchy import factors_by_quadrature
-from .shifts import Misfit, adaptive_shifts
+from .residuals import Residuals, residuals_of
+from .shifts import AdaptiveShifts, Misfit, Shortfall
 
 logger = logging.getLogger(__name__)
 
@@ -31,17 +32,24 @@ _MAX_HANKEL_ENTRIES = 16_000_000
 _CHEAP = 200
 #: The misfit is watched up to this over the shortest delay: past the poles of any order allowed.
 _TAIL = 5e4
+#: Frequencies crowd if their spacing is below this share.
+_CROWDED = 0.02
 #: ADI gives way to quadrature once its rounding is this many times that of the response. A worst
 #: case bound on the rounding beside an unstable mode may be that much larger again.
 _QUADRATURE_GAIN = 100
+#: The paper's indicators are given whenever the shifts have grown by about this factor, and on
+#: average by at least this many blocks.
+_CHECKPOINT_GROWTH, _CHECKPOINT_BLOCKS = 1.4, 5
 
 # The stopping rule. `Iteration` says how these are used.
-_MISFIT_ORDERS, _MISFIT_SHARES = (40, 120), (0.4, 0.9)
+_MISFIT_ORDERS, _MISFIT_SHARES = (40, 120), (0.6, 0.9)
 _MISFIT_FLOOR = 1e-12
 _PRODUCT_MISFIT = 0.02
-_CHANGE, _SLOW_CHANGE, _POLISHED = 1e-3, 4e-3, 1e-8
-_GAP_SHARE, _LEAST_CHANGE = 0.015, 1e-5
+_SHORTFALL, _SLOW_SHORTFALL, _POLISHED = 7e-4, 1e-2, 1e-8
+_GAP_SHARE, _LEAST_SHORTFALL = 0.005, 1e-5
 _BOUND_AT_PEAK = 0.98
+#: A weighted bound has converged once a batch raises it by less than this share.
+_CHANGE = 1e-3
 
 
 class Iteration:
@@ -58,14 +66,14 @@ class Iteration:
        `_MISFIT_ORDERS`, since a batch costs much more at a high order. With weights, the misfit
        is that of the product W_out G W_in. Or it is the weighted misfit of G, provided that the
        product is held to `_PRODUCT_MISFIT` of its peak.
-    2. The last batch raised none of the first r + 1 values by more than the share `_CHANGE`.
-       That grows with (r / 40)^2, because a large batch overstates what is left. While the basis
-       is `_CHEAP`, it shrinks to `_GAP_SHARE` of the relative gap at which the model is cut, but
-       not below `_LEAST_CHANGE`: a truncation is as sensitive as that gap is small. A G that does
-       not roll off converges only like 1 / shifts, and gets `_SLOW_CHANGE`.
+    2. By their residuals, none of the first r + 1 values falls short by more than the share
+       `_SHORTFALL`. A truncation is as sensitive as the relative gap at which it is cut is small.
+       So while the basis is `_CHEAP`, the two values beside the cut get only `_GAP_SHARE` of that
+       gap, down to `_LEAST_SHORTFALL`. A G that does not roll off converges only like 1 / shifts.
+       It gets `_SLOW_SHORTFALL`, which grows with (r / 20)^2.
 
     The iteration gives up at its size limits, and once the lower bound is `_BOUND_AT_PEAK` of the
-    peak gain, since no model of that order can then be of use. `polish` goes on to the change
+    peak gain, since no model of that order can then be of use. `polish` goes on to the shortfall
     `_POLISHED` for as long as the basis is `_CHEAP`.
     """
 
@@ -79,14 +87,18 @@ class Iteration:
         self._feedthrough = feedthrough = constant_gain(response.system)
         self._adi: OperatorADI | None = OperatorADI(response.system, feedthrough)
         self._shifts, self._rolls_off = np.empty(0, dtype=complex), rolls_off(response.system)
-        #: The number of shift blocks at each checkpoint.
-        self.checkpoints: list[int] = []
+        self._batch_ends: list[int] = []
         self._earlier: Balancing | None = None
+        self._residuals: Residuals | None = None
+        #: The basis functions at the frequencies that are watched.
+        self._basis: Array = np.empty((0, 0))
         #: Rounding that is negligible for the order in hand.
         self._tolerated = 0.0
         self._watch(response)
         first = next(self._batches, None)
-        self._advance(self._first_shift() if first is None else first)
+        if first is None:
+            first = self._adaptive.first(Misfit(self._omega, self._gains))
+        self._advance(first)
 
     def reweigh(self, response: StableResponse) -> None:
         """Go on under the weights of `response`. The factors of G do not depend on them."""
@@ -111,9 +123,20 @@ class Iteration:
             for weight in (weights.output, weights.input)
         ]
         self._ceiling: float | None = None
+        self._adaptive = AdaptiveShifts(response, MAX_SHIFTS)
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_batches": iter([])}  # a root search in progress cannot be saved
+
+    @property
+    def checkpoints(self) -> list[int]:
+        """The number of shift blocks after each batch, and after parts of a long adaptive one."""
+        counts = self._batch_ends[:1]
+        for start, end in pairwise(self._batch_ends):
+            parts = round(np.log(end / start) / np.log(_CHECKPOINT_GROWTH))
+            parts = max(1, min(parts, (end - start) // _CHECKPOINT_BLOCKS))
+            counts += np.geomspace(start, end, parts + 1)[1:].round().astype(int).tolist()
+        return counts
 
     def converge(self, order_of: Callable[[Balancing], int]) -> bool:
         """Add shifts until the truncation of order ``order_of(balancing)`` has converged."""
@@ -133,17 +156,38 @@ class Iteration:
             if self._covers(order) or not self.step(order):
                 return
 
-    def has_converged(self, order: int, change: float | None = None) -> bool:
+    def has_converged(self, order: int, allowed: float | None = None) -> bool:
         """Tell whether the Hankel values up to the one after `order` can be trusted."""
         if self._product_misfit.max() <= self._allowed(None):
             return True  # G lies in the basis
-        new = self.balancing.values[: min(order + 1, self.balancing.rank)]
-        if self._earlier is None or len(old := self._earlier.values[: len(new)]) < len(new):
+        if self.balancing.within_rank(1) and not self._covers(order):
             return False
-        if new.size and not self._covers(order):
-            return False
-        change = change or self._allowed_change(order)
-        return bool(np.all(new - old <= change * new + self.balancing.noise))
+        return self._shortfall(order, allowed) is None
+
+    def _shortfall(self, order: int, allowed: float | None = None) -> Shortfall | None:
+        """Describe the Hankel values that fall short by more than is allowed, if there are any."""
+        values = self.balancing.leading(order + 1)
+        if not values.size:
+            return None
+        if self._residuals is None or self._residuals.density.shape[1] < len(values):
+            # Where the frequencies crowd, as at a resonance, a few of them are enough.
+            omega = self._omega
+            kept = (np.diff(omega, prepend=-np.inf) > _CROWDED * omega) | (
+                np.arange(len(omega)) % 3 == 0
+            )
+            samples = omega[kept], self._target[kept], self._basis[kept], self._weight_values[kept]
+            self._residuals = residuals_of(self.balancing, len(values), *samples)
+        limits = self._allowed_shortfalls(order)[: len(values)] if allowed is None else allowed
+        rounding = (self._allowed(None) + self._uncertainty.max()) / values
+        excess = self._residuals.shortfalls[: len(values)] / (limits + rounding)
+        if not (late := np.flatnonzero(excess > 1)).size:
+            return None
+        densities = self._residuals.density, self._residuals.sensitivity
+        density, sensitivity = (
+            np.interp(self._omega, self._residuals.omega, x[:, late].mean(axis=1))
+            for x in densities
+        )
+        return Shortfall(density, sensitivity, float(excess.max()))
 
     def tighten_bound(self, order: int) -> None:
         """Go on, while that is cheap, until the weighted lower bound has converged too."""
@@ -154,14 +198,18 @@ class Iteration:
             if new - self._earlier.bound(order) <= _CHANGE * new + least or not self.step(order):
                 return
 
-    def _allowed_change(self, order: int) -> float:
+    def _allowed_shortfalls(self, order: int) -> Array:
         if not self._rolls_off:
-            return _SLOW_CHANGE * max(1, order / 20) ** 2
-        if 0 < order < self.balancing.rank and self.balancing.factors.size < _CHEAP:
+            return np.full(order + 1, _SLOW_SHORTFALL * max(1, order / 20) ** 2)
+        allowed = np.full(order + 1, _SHORTFALL)
+        if (
+            0 < order < self.balancing.within_rank(order + 1)
+            and self.balancing.factors.size < _CHEAP
+        ):
             gap = 1 - self.balancing.value(order) / self.balancing.value(order - 1)
-            if gap > _LEAST_CHANGE / 10:  # equal values have no cut to get right
-                return float(np.clip(_GAP_SHARE * gap, _LEAST_CHANGE, _CHANGE))
-        return _CHANGE * max(1, order / 40) ** 2
+            if gap > _LEAST_SHORTFALL / 10:  # equal values have no cut to get right
+                allowed[-2:] = np.clip(_GAP_SHARE * gap, _LEAST_SHORTFALL, _SHORTFALL)
+        return allowed
 
     def bound_reaches_peak(self, order: int) -> bool:
         """Tell whether every model of this order is proven to miss nearly all of G.
@@ -188,8 +236,9 @@ class Iteration:
         if shifts is None:
             if self._fixed:
                 return False
-            misfit = Misfit(self._omega, self._misfits(order), self._allowed(order))
-            shifts = adaptive_shifts(self.balancing, order, misfit, self._response.delay)
+            misfit = Misfit(self._omega, self._misfits(order))
+            shortfall = self._shortfall(order) if self._covers(order) else None
+            shifts = self._adaptive.next(self.balancing, order, misfit, shortfall)
             if not self._response.weights:  # a weight may well have a pole there
                 shifts = self._response.clear_of_unstable_modes(shifts)
         size = factors.size + len(shifts) + np.count_nonzero(shifts.imag)
@@ -231,7 +280,7 @@ class Iteration:
 
     def _advance(self, shifts: Array) -> None:
         factors = self._extended(shifts)
-        self.checkpoints.append(len(factors.shifts))
+        self._batch_ends.append(len(factors.shifts))
         self._balance(replace(factors, rounding=factors.rounding + self._response.noise))
         logger.info("ADI: %d shifts, misfit to G %.2e", factors.size, self._misfit.max())
 
@@ -248,7 +297,8 @@ class Iteration:
                 "of any weight are nearer to 1."
             )
         self.balancing = Balancing(factors, weights)
-        basis = basis_values(factors.shifts, 1j * self._omega)
+        self._residuals = None
+        self._basis = basis = basis_values(factors.shifts, 1j * self._omega)
 
         def projection(outputs: Array) -> Array:
             # C_f holds the coefficients of the orthogonal projection of G on the basis.
@@ -279,9 +329,3 @@ class Iteration:
                     return replace(factors, rounding=factors.rounding + beside)
             self._adi = None
         return factors_by_quadrature(self._response, self._shifts, self._feedthrough)
-
-    def _first_shift(self) -> Array:
-        """Return a real shift at the system's own scale: where its energy per octave peaks."""
-        energy = self._gains**2 * self._omega
-        rate = self._omega[max(1, int(np.argmax(energy)))]
-        return np.array([min(rate, 3 * delay_rate(self._response.delay))], dtype=complex)

@@ -73,14 +73,14 @@ class BalancedReducer:
     def hankel_values(self, count: int) -> Array:
         """Return this many prepared Hankel values, or all of a system of lower order."""
         self._iteration.polish(count)
-        return self.source.values[: min(count, self.source.rank)].copy()
+        return self.source.leading(count)
 
     def of_order(self, order: int) -> Candidate:
         """Return the model of a prepared order, or the minimal one if that is smaller."""
-        model = self._stable_model(min(order, self.source.rank))
+        model = self._stable_model(self.source.within_rank(order))
         while model is None and self._may_stabilise() and self._iteration.step(order):
-            model = self._stable_model(min(order, self.source.rank))
-        model = model or self._mirrored(min(order, self.source.rank))
+            model = self._stable_model(self.source.within_rank(order))
+        model = model or self._mirrored(self.source.within_rank(order))
         return self._finished(Candidate(model, self._response))
 
     def for_tolerance(self, tolerance: float, most: int) -> Candidate:
@@ -88,14 +88,7 @@ class BalancedReducer:
         if self._options.stopping == "nested":
             return self.of_order(self._run_nested(None, tolerance, most))
         found = self._least_truncation(tolerance, most)
-        if self._options.method != "minimax":
-            return found
-        best = self._finished(found)
-        while best.model.order and self.source.bound(best.model.order - 1) < tolerance:
-            if not (lower := self.of_order(best.model.order - 1)).meets(tolerance):
-                break
-            best = lower
-        return best
+        return self._least_minimax(tolerance, found) if self._options.method == "minimax" else found
 
     def history(self, order: int, checkpoints: int) -> list[Checkpoint]:
         """Return the paper's indicators at the first `checkpoints` checkpoints."""
@@ -125,7 +118,7 @@ class BalancedReducer:
     ) -> Rational | None:
         """Return the best of the ways to give a truncation the DC gain and to keep its D."""
         dcgain, model = self._response.values[0].real, truncation(order)
-        models = matched_through_ports(model, self.source.values[:order], dcgain) if model else []
+        models = matched_through_ports(model, self.source.leading(order), dcgain) if model else []
         if not models:
             models = matched_through_lags(truncation, order, dcgain, self._response.omega)
         return min(models, key=lambda model: self._response.misfit(model).max(), default=None)
@@ -177,7 +170,7 @@ class BalancedReducer:
         order, ratio, measured = 0, None, _CHEAP_ORDER
 
         def first_below(level: float) -> int:
-            return int(np.sum(self.source.values[: self.source.rank] > level))
+            return self.source.count_above(level)
 
         def needed(balancing: Balancing) -> int:
             # The values only rise as ADI goes on, so there is no need to wait for them.
@@ -190,21 +183,24 @@ class BalancedReducer:
 
         while True:
             self.converged = self._iteration.converge(needed)
-            if not (order and self._response.weights):  # weighted bounds cost a quadrature
-                order = max(order, int(np.sum(self.source.bounds[: self.source.rank] > tolerance)))
+            if not self._response.weights:
+                order = max(order, first_below(tolerance))
+            elif not order:  # weighted bounds cost a quadrature
+                order = int(np.sum(self.source.bounds[: self.source.rank] > tolerance))
             if ratio is None and max(order, first_below(tolerance / _FIRST_GUESS)) > _CHEAP_ORDER:
                 ratio = self._error_ratio(_CHEAP_ORDER) if most > _CHEAP_ORDER else 1.0
                 continue
             if (
                 ratio
-                and (reached := min(needed(self.source), self.source.rank)) > _REMEASURE * measured
+                and (reached := self.source.within_rank(needed(self.source)))
+                > _REMEASURE * measured
             ):
                 ratio, measured = self._error_ratio(reached), reached
                 continue
-            model = self._stable_model(min(order, self.source.rank))
+            model = self._stable_model(self.source.within_rank(order))
             if model is not None and (found := Candidate(model, self._response)).meets(tolerance):
                 return found
-            if order >= min(most, self.source.rank):
+            if order >= min(most, self.source.within_rank(order + 1)):
                 found = self.of_order(order)
                 if found.meets(tolerance):
                     return found
@@ -212,21 +208,41 @@ class BalancedReducer:
                 raise UnreachableError(found, self.source.bound(order), exhausted)
             order += 1
 
+    def _least_minimax(self, tolerance: float, truncation: Candidate) -> Candidate:
+        """Return the minimax model of least order, given a `truncation` that meets the tolerance.
+
+        A fit is dear, so the search takes the errors to fall with the order, and closes in from
+        both sides. It starts at the first order that the lower bound leaves open. The error of
+        each fit over its Hankel value then predicts the order to try next.
+        """
+        best, met = None, truncation.model.order
+        missed = min(int(np.sum(self.source.bounds[:met] > tolerance)), met) - 1
+        order = missed + 1
+        while missed + 1 < met:
+            trial = self.of_order(order)
+            if trial.meets(tolerance):
+                best, met = trial, order
+            else:
+                missed = order
+            level = self.source.value(order) * tolerance / (trial.peak.gain or tolerance)
+            order = int(np.clip(np.sum(self.source.leading(met) > level), missed + 1, met - 1))
+        return best or self._finished(truncation)
+
     def _error_ratio(self, order: int) -> float:
         """Return the least that error over Hankel value can be expected to be above `order`."""
         models = filter(None, map(self._stable_model, range(order, order - 4, -1)))
         ratios = (
             Candidate(m, self._response).peak.gain / self.source.value(m.order)
             for m in models
-            if m.order < self.source.rank
+            if self.source.value(m.order) > self.source.noise
         )
         return float(np.clip(_RATIO_SAFETY * min(ratios, default=1.0), 1.0, _MAX_RATIO))
 
     def _out_of_reach(self, most: int) -> UnreachableError:
         """Give up with a good stable model from an iteration that need not have converged."""
         orders = sorted({max(1, most * k // 8) for k in (8, 6, 4, 2, 1)}, reverse=True)
-        models = (self._stable_model(min(order, self.source.rank)) for order in [*orders, 0])
-        stable = [*filter(None, models)] or [self._mirrored(min(most, self.source.rank))]
+        models = (self._stable_model(self.source.within_rank(order)) for order in [*orders, 0])
+        stable = [*filter(None, models)] or [self._mirrored(self.source.within_rank(most))]
         best = Candidate(stable[0], self._response)
         for other in (Candidate(model, self._response) for model in stable[1:]):
             best = other if other.meets(best.peak.gain) else best

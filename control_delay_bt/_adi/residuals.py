@@ -1,0 +1,94 @@
+"""How far the Hankel values are from their limits, by the residuals of their singular vectors.
+
+The Hankel operator H takes the basis psi to the stable part of G(s) psi(-s), which is::
+
+    (G(s) L - C_f) (K - s I)^-1.
+
+So H v - sigma u and its dual are known wherever G is. Both lie outside the basis, and to second
+order sigma falls short by the sum of their squared norms over 2 sigma.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._frequency.weights import WeightValues
+from .._linalg.matrices import Array
+from .balancing import Balancing
+from .basis import block_starts
+
+#: Values of H psi that are held at once: they stay in the processor's cache.
+_BATCH_ENTRIES = 40_000
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Two densities over `omega`, with a column for each pair of singular vectors."""
+
+    omega: Array
+    #: What each frequency adds to the share by which the Hankel value is too small.
+    density: Array
+    #: What a term of G with gain 1 would add there, if it lay outside the basis.
+    sensitivity: Array
+
+    @property
+    def shortfalls(self) -> Array:
+        """The share by which each Hankel value is too small, good to some tens of per cent."""
+        return np.trapezoid(self.density, self.omega, axis=0)
+
+
+def residuals_of(
+    balancing: Balancing,
+    count: int,
+    omega: Array,
+    values: Array,
+    basis: Array,
+    weights: WeightValues,
+) -> Residuals:
+    """Return the residuals of the first `count` Hankel values, which must be above rounding.
+
+    `values`, `basis` and `weights` are G - D, psi and the weights at the frequencies `omega`.
+    Those need not resolve any ripple, since a rough quadrature will do.
+    """
+    factors, sigma = balancing.factors, balancing.leading(count)
+    q, p, m, _ = factors.hankel.shape
+    u, v = balancing.singular_vectors(count, weighted=False)
+    weighted_u, weighted_v = balancing.singular_vectors(count, weighted=True)
+    weighted_u = weighted_u.reshape(q, p, count).swapaxes(0, 1).reshape(p * q, count)
+    u, v = u.reshape(q, -1), v.reshape(-1, q, count).swapaxes(0, 1).reshape(q, -1)
+    density, sensitivity = np.zeros((2, len(omega), count))
+    step = max(1, _BATCH_ENTRIES // (p * m * q))
+    for part in (slice(k, k + step) for k in range(0, len(omega), step)):
+        images = _images(factors.shifts, factors.outputs, omega[part], values[part], basis[part])
+        size, weight = len(images), weights[part]
+        primal = (images.reshape(size * p, -1) @ weighted_v).reshape(size, p, count)
+        dual = (images.swapaxes(1, 2).reshape(size * m, -1) @ weighted_u).reshape(size, m, count)
+        primal = primal if weight.output is None else weight.output @ primal
+        dual = dual if weight.input is None else weight.input.swapaxes(1, 2) @ dual
+        for image, vectors in ((primal, u), (dual, v)):
+            own = (basis[part] @ vectors).reshape(image.shape)
+            density[part] += (np.abs(image / sigma - own) ** 2).sum(axis=1)
+            sensitivity[part] += (np.abs(own / sigma) ** 2).sum(axis=1)
+    return Residuals(omega, density / (2 * np.pi), sensitivity / (2 * np.pi))
+
+
+def _images(shifts: Array, outputs: Array, omega: Array, values: Array, basis: Array) -> Array:
+    """Return H psi with shape (k, p, m, q), by substitution through the blocks of K."""
+    starts = block_starts(shifts)
+    block = np.repeat(np.arange(len(shifts)), np.diff(starts))
+    first, pair = starts[block], shifts.imag[block] > 0
+    second = np.arange(len(block)) - first
+    # The inverse of each diagonal block of K - s I, relative to its shift.
+    size = np.abs(shifts)[block]
+    x, damping = 1j * omega[:, None] / size, shifts.real[block] / size
+    inverse = 1 / (size * np.where(pair, x * (x - 2 * damping) + 1, 1 - x))
+    own = np.where(pair, 2 * damping * second - x, 1) * inverse
+    partner = (outputs[..., first + pair - second] * (pair - 2 * second))[None]
+    # What the blocks before each one leave of G.
+    terms = outputs * basis[:, None, None]
+    rest = np.concatenate([values[..., None], -terms], axis=3).cumsum(axis=3)[..., first]
+    rest *= basis.conjugate()[:, None, None]
+    rest -= outputs * own[:, None, None] + partner * inverse[:, None, None]
+    return rest
