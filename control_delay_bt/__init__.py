@@ -12,6 +12,7 @@ from ._api.analysis.time_responses import (
     step_response,
 )
 from ._api.models.constructors import delay, delayss, exp, second_order
+from ._api.models.diagrams import interconnect
 from ._api.models.files import load_mat, save_mat
 from ._api.models.interconnection import append, feedback, minreal, parallel, series
 from ._api.models.system import DelayStateSpace
@@ -43,6 +44,7 @@ __all__ = [
     "hsvd",
     "impulse_response",
     "initial_response",
+    "interconnect",
     "is_stable",
     "load_mat",
     "margin",
