@@ -11,6 +11,9 @@ import control_delay_bt as cd
 
 def right(plant: cd.DelayStateSpace, client: Client, pool: ThreadPoolExecutor) -> float:
     cd.DelayStateSpace({0: -2, 1.0: np.eye(1)}, [1], 1)
+    cd.DelayStateSpace([(0, np.eye(1)), (1.5, [[1.0]])], [1], 1)
+    cd.delayss([[plant, 0], [np.eye(1), ct.tf(1, [1, 1])]])
+    cd.interconnect([plant, ct.summing_junction(["r", "-y"], "u")], inputs="r", outputs=["y"])
     cd.balred_delay(plant, np.int64(4), "minimax", omega_limits=np.array([0.0, 10.0]))
     cd.reduce_delay(plant, executor=client, weight=(None, 2.0)).with_order(np.int32(3))
     cd.norm(plant, "inf", executor=pool, solver=cd.pardiso_solver)

@@ -16,10 +16,15 @@ from .operands import DelaySystem
 System: TypeAlias = DelaySystem | ct.StateSpace | ct.TransferFunction
 #: A dense or sparse matrix, or a number.
 MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
-#: A matrix, or the mapping {delay: matrix}. Its keys are invariant, so they are left open.
-MatrixOrMapping: TypeAlias = MatrixLike | Mapping[Any, MatrixLike]
+#: A matrix, the mapping {delay: matrix}, or a list of (delay, matrix) pairs. The keys of a
+#: mapping are invariant, so they are left open.
+MatrixOrMapping: TypeAlias = (
+    MatrixLike | Mapping[Any, MatrixLike] | Sequence[tuple[Any, MatrixLike]]
+)
 #: What can stand in a block diagram: a system or a static gain.
 Operand: TypeAlias = System | MatrixLike
+#: The rows of a block matrix, or its only row.
+Blocks: TypeAlias = Sequence[Sequence[Operand]] | Sequence[Operand]
 #: One system or several.
 Systems: TypeAlias = System | Sequence[System]
 

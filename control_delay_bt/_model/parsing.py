@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,12 @@ from .descriptor import require_regular
 from .realization import Realization
 
 Terms = list[tuple[float, Matrix]]
+
+_LISTS = (list, tuple)
+
+
+class ShapeError(ValueError):
+    """A matrix does not fit the others."""
 
 
 def parse_delay(value: Any, name: str) -> float:
@@ -30,38 +36,60 @@ def parse_delay(value: Any, name: str) -> float:
 
 def parse_matrix(value: Any, name: str) -> Matrix:
     """Return a float copy of `value`: a CSC array, or a NumPy array of up to two dimensions."""
-    if sp.issparse(value) and value.ndim == 2:
+    sparse = sp.issparse(value)
+    if sparse and value.ndim == 2:
         matrix = sp.csc_array(value.astype(np.result_type(value.dtype, float)), copy=True)
         matrix.sum_duplicates()
         data = _real_numbers(matrix.data, name)
         return sp.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them in first.")
     try:
-        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        array = np.asarray(value.toarray() if sparse else value)
     except ValueError as error:
-        raise ValueError(f"{name} is not a matrix: its rows differ in length.") from error
+        pairs = " In (delay, matrix) pairs, put the delay first." * _is_list_of_pairs(value)
+        raise ValueError(f"{name} is not a matrix: its rows differ in length.{pairs}") from error
     if array.ndim > 2:
         raise ValueError(
             f"{name} has {array.ndim} dimensions, but must be a matrix. "
-            "Give delayed terms as a mapping {delay: matrix}."
+            "Give delayed terms as a mapping {delay: matrix}, or a list of (delay, matrix) pairs."
         )
     return _real_numbers(array, name)
 
 
-def is_mapping(value: Any) -> bool:
-    """Tell {delay: matrix} from a matrix; SciPy's DOK matrices are mappings too."""
-    return isinstance(value, Mapping) and not sp.issparse(value)
+def delayed_pairs(value: Any) -> Iterable[Any] | None:
+    """Return the pairs of a mapping {delay: matrix} or a list of pairs, and None for a matrix.
+
+    A list of pairs of plain numbers is a matrix with two columns.
+    """
+    if isinstance(value, Mapping):
+        return None if sp.issparse(value) else value.items()  # SciPy's DOK matrices are mappings
+    if not _is_list_of_pairs(value) or any(_is_array(delay) for delay, _ in value):
+        return None
+    return value if any(_is_array(matrix) for _, matrix in value) else None
 
 
 def parse_terms(value: Any, name: str) -> Terms:
-    """Return the (delay, matrix) pairs of a matrix or of a mapping {delay: matrix}."""
-    if not is_mapping(value):
+    """Return the (delay, matrix) pairs of a matrix, a mapping or a list of such pairs."""
+    pairs = delayed_pairs(value)
+    if pairs is None:
         return [(0.0, parse_matrix(value, name))]
     return [
         (parse_delay(delay, f"A delay of {name}"), parse_matrix(matrix, f"{name}[{delay}]"))
-        for delay, matrix in value.items()
+        for delay, matrix in pairs
     ]
+
+
+def explained(error: ShapeError, **arguments: Any) -> ShapeError:
+    """Add to `error` that an argument which looks like (delay, number) pairs is a matrix."""
+    for name, value in arguments.items():
+        typed_as_pairs = _is_list_of_pairs(value) and isinstance(value[0], tuple)
+        if typed_as_pairs and delayed_pairs(value) is None:
+            return ShapeError(
+                f"{error} {name} holds only plain numbers, so it was read as a matrix. If it lists "
+                f"delayed terms, put each gain in brackets: ({value[0][0]}, [{value[0][1]}])."
+            )
+    return error
 
 
 def shaped(terms: Terms, shape: tuple[int, int], name: str, meaning: str) -> DelayedMatrix:
@@ -73,7 +101,7 @@ def shaped(terms: Terms, shape: tuple[int, int], name: str, meaning: str) -> Del
                 continue
             if matrix.ndim == 2 or 1 not in shape or matrix.size != shape[0] * shape[1]:
                 label = f"{name}[{delay:g}]" if delay or len(terms) > 1 else name
-                raise ValueError(
+                raise ShapeError(
                     f"{label} has shape {matrix.shape}, but must have shape {shape} ({meaning})."
                 )
             matrix = matrix.reshape(shape)
@@ -90,26 +118,39 @@ def parse_realization(A: Any, B: Any, C: Any, D: Any = None, E: Any = None) -> R
         n = next((k for k in (extent(b, 0, None), extent(c, 1, None)) if k is not None), n or 0)
     m = extent(b, 1, n) or extent(d, 1, None) or 1
     p = extent(c, 0, n) or extent(d, 0, None) or 1
-    if is_mapping(E):
+    if E is not None and delayed_pairs(E) is not None:
         raise TypeError(
             "E cannot hold delays. Write a neutral term H x'(t - h) with the algebraic state "
             "v = x - H x(t - h), so that E = diag(I, 0)."
         )
     if E is not None:
         E = shaped(parse_terms(E, "E"), (n, n), "E", "the shape of A").instantaneous
-    system = Realization(
-        shaped(a, (n, n), "A", "square: states by states"),
-        shaped(b, (n, m), "B", "states by inputs"),
-        shaped(c, (p, n), "C", "outputs by states"),
-        shaped(d, (p, m), "D", "outputs by inputs"),
-        E,
-    )
+    try:
+        system = Realization(
+            shaped(a, (n, n), "A", "square: states by states"),
+            shaped(b, (n, m), "B", "states by inputs"),
+            shaped(c, (p, n), "C", "outputs by states"),
+            shaped(d, (p, m), "D", "outputs by inputs"),
+            E,
+        )
+    except ShapeError as error:
+        raise explained(error, A=A, B=B, C=C, D=D) from None
     require_regular(
         system,
         "E and A form a singular pencil: det(s E - A[0]) is zero for every s, so the equations "
         "do not determine the state. Look for a missing, repeated or purely delayed equation.",
     )
     return system
+
+
+def _is_list_of_pairs(value: Any) -> bool:
+    if not isinstance(value, _LISTS) or not value or not isinstance(value[0], _LISTS):
+        return False
+    return all(isinstance(item, _LISTS) and len(item) == 2 for item in value)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, _LISTS) or getattr(value, "ndim", 0) > 0
 
 
 def _real_numbers(array: Any, name: str) -> Any:
@@ -120,9 +161,9 @@ def _real_numbers(array: Any, name: str) -> Any:
             raise TypeError(f"{name} must be a matrix of real numbers.") from error
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a matrix of real numbers, not of type {array.dtype}.")
-    if not np.isfinite(array).all():
+    if array.dtype.kind in "fc" and np.count_nonzero(np.isfinite(array)) < array.size:
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite.")
-    if np.iscomplexobj(array) and array.imag.any():
+    if array.dtype.kind == "c" and array.imag.any():
         raise ValueError(f"{name} is complex; only real systems are supported.")
     return np.array(array.real, dtype=float)
 

@@ -74,6 +74,32 @@ def test_repeated_delays_add_up():
     assert len(sys.delays) == 1 and sys.dcgain() == pytest.approx(1 / 3)
 
 
+@pytest.mark.parametrize("tau", [0, 1e-6, 0.7])
+@pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, sp.csr_array])
+def test_pairs_keep_every_term_when_delays_meet(tau, form):
+    A0, A1, z = np.array([[-2.0, 1], [0, -3]]), np.array([[0.5, 0], [1, 0.2]]), 0.3 + 1j
+    b, c, lag = np.array([1.0, 2]), np.array([1.0, -1]), np.exp(-tau * z)
+    sys = cd.DelayStateSpace(
+        [(0, form(A0)), (tau, form(A1))],
+        [(0, b), (tau, b), (1, 0)],
+        ([tau, c],),
+        [(0, [1]), (tau, 2)],
+    )
+    expected = lag * c @ np.linalg.solve(z * np.eye(2) - A0 - lag * A1, b + lag * b) + 1 + 2 * lag
+    assert sys(z) == pytest.approx(expected, rel=1e-13)
+    spring = cd.second_order(2, [(tau, [0.3])], [(0, [4]), (tau, [1])], [(tau, [1])], 1)
+    assert spring(z) == pytest.approx(lag / (2 * z**2 + 0.3 * z * lag + 4 + lag), rel=1e-13)
+
+
+def test_pairs_of_plain_numbers_are_a_matrix():
+    sys = cd.DelayStateSpace([(0, 1), (-2, np.array(-3))], [0, 1], [(1, 0)])
+    assert sys.delays.size == 0 and sys(1j) == pytest.approx(1 / (1 + 3j))
+    with pytest.raises(ValueError, match=r"A holds only plain numbers.*\(0, \[-2\]\)"):
+        cd.DelayStateSpace([(0, -2), (1, 0.5)], 1, 1)
+    with pytest.raises(ValueError, match="stiffness holds only plain numbers"):
+        cd.second_order(1, 1, [(0, 4), (0.1, 1)], 1, 1)
+
+
 def test_a_zero_system():
     sys = cd.DelayStateSpace({0: -2, 1: 1}, 0, 1)
     assert cd.norm(sys) == cd.norm(sys, "inf") == cd.reduce_delay(sys).error == 0
@@ -145,6 +171,9 @@ def test_plain_systems_are_accepted():
             "singular pencil",
         ),
         ({"E": {1: 1}}, TypeError, "E cannot hold delays"),
+        ({"E": [(1, [1])]}, TypeError, "E cannot hold delays"),
+        ({"A": [(-1, [1])]}, ValueError, "delay of A is negative"),
+        ({"A": [([[1]], 0.5)]}, ValueError, "the delay first"),
         ({"inputs": ["a", "b"]}, ValueError, "inputs must be 1 distinct"),
         ({"outputs": 3}, ValueError, "outputs is 3"),
     ],

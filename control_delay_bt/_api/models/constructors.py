@@ -13,11 +13,21 @@ from ..._model.algebra import weighted
 from ..._model.conversion import diagonal_delay, with_entry_delays
 from ..._model.delayed_matrix import DelayedMatrix
 from ..._model.descriptor import require_regular
-from ..._model.parsing import Terms, extent, parse_delay, parse_matrix, parse_terms, shaped
+from ..._model.parsing import (
+    ShapeError,
+    Terms,
+    explained,
+    extent,
+    parse_delay,
+    parse_matrix,
+    parse_terms,
+    shaped,
+)
 from ..._model.realization import Realization
 from ..operands import names_of, realization_of
 from ..signals import Labels
-from ..types import MatrixLike, MatrixOrMapping, Operand
+from ..types import Blocks, MatrixLike, MatrixOrMapping, Operand
+from .blocks import block_matrix, is_block_matrix
 from .system import DelayStateSpace, as_system, wrap
 
 
@@ -75,7 +85,7 @@ def exp(exponent: ct.TransferFunction) -> DelayStateSpace:
 
 
 def delayss(
-    *args: Operand | MatrixOrMapping,
+    *args: Operand | MatrixOrMapping | Blocks,
     E: MatrixLike | None = None,
     input_delay: ArrayLike | None = None,
     output_delay: ArrayLike | None = None,
@@ -85,12 +95,15 @@ def delayss(
     outputs: Labels = None,
     states: Labels = None,
 ) -> DelayStateSpace:
-    """Make a delay system from matrices, or by adding dead times to a system.
+    """Make a delay system from matrices, from blocks, or by adding dead times to a system.
 
     Parameters
     ----------
     *args
-        ``A, B, C[, D]`` as for `DelayStateSpace`, or one system or gain matrix.
+        ``A, B, C[, D]`` as for `DelayStateSpace`; or one system or gain matrix; or a block
+        matrix ``[[g11, g12], [g21, g22]]`` of systems, arrays and numbers, in which the number 0
+        is a zero block of any size. A block matrix is realized minimally, as `minreal` would,
+        so blocks that have a pole in common share its state.
     E : matrix, optional
         As for `DelayStateSpace`; only with matrices.
     input_delay, output_delay : float or array_like, optional
@@ -114,14 +127,22 @@ def delayss(
     >>> lags = ct.tf([[[12.8], [-18.9]]], [[[16.7, 1], [21, 1]]])
     >>> cd.delayss(lags, io_delay=[[1, 3]]).delays
     array([1., 3.])
+    >>> s = ct.tf("s")
+    >>> cd.delayss([[cd.exp(-s) / (s + 1), 0], [2, cd.exp(-3 * s) / s]]).shape
+    (2, 2)
     """
     if len(args) in (3, 4):
         source = DelayStateSpace(*args, E=E)
+    elif len(args) == 1 and E is None and is_block_matrix(args[0]):
+        source = wrap(block_matrix(args[0]))
     elif len(args) == 1 and E is None:
         named = isinstance(args[0], ct.InputOutputSystem)
         source = as_system(args[0]) if named else wrap(realization_of(args[0]))
     else:
-        raise TypeError("Call delayss(A, B, C[, D], E=...) with matrices, or delayss(sys).")
+        raise TypeError(
+            "Call delayss(A, B, C[, D], E=...) with matrices, delayss(sys) with a system, or "
+            "delayss([[g11, g12], [g21, g22]]) with blocks."
+        )
     system = realization_of(source)
     p, m = system.D.shape
     names = names_of(source, system.nstates)
@@ -159,11 +180,12 @@ def second_order(
     ----------
     mass : matrix
         M, dense or sparse.
-    damping, stiffness : matrix or mapping
-        D and K: a matrix, or ``{delay: matrix}``. Zero means none.
-    B : matrix or mapping
+    damping, stiffness : matrix, mapping or list of pairs
+        D and K: a matrix, ``{delay: matrix}`` or ``[(delay, matrix), ...]``, as for
+        `DelayStateSpace`. Zero means none.
+    B : matrix, mapping or list of pairs
         The forces per unit input.
-    C, C_velocity : matrix or mapping, optional
+    C, C_velocity : matrix, mapping or list of pairs, optional
         The output is ``C q + C_velocity q'``. Give at least one.
     name : str, optional
         The name of the system.
@@ -193,17 +215,22 @@ def second_order(
     M = square(masses, "mass")
     if M.delays:
         raise ValueError("mass cannot hold delays; write that neutral model with DelayStateSpace.")
-    D = square(parse_terms(damping, "damping"), "damping")
-    K = square(parse_terms(stiffness, "stiffness"), "stiffness")
     b = parse_terms(B, "B")
     c, v = (
         parse_terms({} if x is None else x, k) for x, k in ((C, "C"), (C_velocity, "C_velocity"))
     )
     m, p = extent(b, 1, n) or 1, extent(c + v, 0, n) or 1
-    forces = shaped(b, (n, m), "B", "coordinates by inputs")
-    sensors = [
-        shaped(x, (p, n), k, "outputs by coordinates") for x, k in ((c, "C"), (v, "C_velocity"))
-    ]
+    try:
+        D = square(parse_terms(damping, "damping"), "damping")
+        K = square(parse_terms(stiffness, "stiffness"), "stiffness")
+        forces = shaped(b, (n, m), "B", "coordinates by inputs")
+        sensors = [
+            shaped(x, (p, n), k, "outputs by coordinates") for x, k in ((c, "C"), (v, "C_velocity"))
+        ]
+    except ShapeError as error:
+        raise explained(
+            error, damping=damping, stiffness=stiffness, B=B, C=C, C_velocity=C_velocity
+        ) from None
     eye = DelayedMatrix.constant(identity(n, M.sparse or D.sparse or K.sparse))
     system = Realization(
         DelayedMatrix.block([[None, eye], [-K, -D]]),
