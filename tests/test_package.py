@@ -16,6 +16,7 @@ CORE = ["_projection", "_frequency", "_roots", *BASE]
 #: What each layer may import, beside `_checks`.
 LAYERS = {
     "_plotting": ["_linalg"],
+    "_printing": BASE,
     "_io": BASE,
     "_reference": BASE,
     "_reduction": ["_fitting", "_adi", *CORE],

@@ -1,0 +1,159 @@
+"""How numbers, signals and delayed terms are written. No other file knows their look."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.matrices import Array
+
+#: Significant digits of a computed number.
+DIGITS = 6
+#: A number with up to this many digits was typed, and is shown in full.
+TYPED_DIGITS = 10
+#: How far the rounding of a realization may have moved a typed number.
+_TYPED_TOLERANCE = 1e-14
+
+#: A coefficient and the symbols that it multiplies.
+Term = tuple[float, str]
+
+_LATEX_ESCAPES = {
+    **{character: "\\" + character for character in "_$%#&{} "},
+    "\\": r"\backslash ",
+    "^": r"\wedge ",
+    "~": r"\sim ",
+    "<": "< ",  # the space keeps a notebook from reading an HTML tag
+}
+
+
+@dataclass(frozen=True)
+class SignalNames:
+    """The labels of a system. No labels for the states stand for the default ones."""
+
+    inputs: list[str]
+    outputs: list[str]
+    states: list[str]
+
+
+@dataclass(frozen=True)
+class Notation:
+    """Plain text."""
+
+    #: Significant digits of a delay: enough to tell those of one system apart.
+    delay_digits: int = DIGITS
+
+    def number(self, value: float, digits: int = DIGITS) -> str:
+        typed = f"{value:.{max(digits, TYPED_DIGITS)}g}"
+        is_typed = abs(float(typed) - value) <= _TYPED_TOLERANCE * abs(value)
+        return typed if is_typed else f"{value:.{digits}g}"
+
+    def delay(self, delay: float) -> str:
+        return self.number(delay, self.delay_digits)
+
+    def name(self, label: str) -> str:
+        return label
+
+    def power(self, exponent: int) -> str:
+        return ("", "s")[exponent] if exponent < 2 else f"s^{exponent}"
+
+    def dead_time(self, delay: float) -> str:
+        """Return the factor exp(-delay s), or nothing for no delay."""
+        return f"exp(-{self._times_s(delay)})" if delay else ""
+
+    def signal(self, label: str, delay: float = 0.0, derivative: bool = False) -> str:
+        """Return a signal at the time t - delay."""
+        time = f"t - {self.delay(delay)}" if delay else "t"
+        return self.name(label) + "'" * derivative + f"({time})"
+
+    def matrix_name(self, letter: str, delay: float) -> str:
+        return f"{letter}[{self.delay(delay)}]"
+
+    def matrix(self, values: Array, indent: int) -> str:
+        rows = [[self.number(value + 0.0) for value in row] for row in values]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.rjust, row, widths)) for row in rows)
+        return "[[" + ("]\n" + " " * indent + " [").join(lines) + "]]"
+
+    def product(self, *factors: str) -> str:
+        return " ".join(filter(None, factors))
+
+    def sum(self, terms: Iterable[Term]) -> str:
+        """Return a sum with its signs merged, and without zero terms or factors of one."""
+        text = ""
+        for coefficient, symbols in terms:
+            if coefficient:
+                size = self.number(abs(coefficient))
+                signs = (" + ", " - ") if text else ("", "-")
+                text += signs[int(coefficient < 0)]
+                text += symbols if symbols and size == "1" else self.product(size, symbols)
+        return text or "0"
+
+    def polynomial(self, ascending: Sequence[float]) -> list[Term]:
+        return [(c, self.power(k)) for k, c in reversed(list(enumerate(ascending))) if c]
+
+    def bracketed(self, text: str) -> str:
+        return f"({text})"
+
+    def fraction(self, numerator: list[Term], denominator: list[Term]) -> Term:
+        """Return the quotient as a term, whose coefficient is the sign of a lone numerator."""
+        sign = 1.0
+        if len(numerator) == 1:
+            sign, numerator = np.sign(numerator[0][0]), [(abs(numerator[0][0]), numerator[0][1])]
+        return sign, self._over(numerator, denominator)
+
+    def _over(self, numerator: list[Term], denominator: list[Term]) -> str:
+        top, bottom = self.sum(numerator), self.sum(denominator)
+        top = self.bracketed(top) if len(numerator) > 1 else top
+        return f"{top} / {self.bracketed(bottom) if ' ' in bottom else bottom}"
+
+    def _times_s(self, delay: float) -> str:
+        return "s" if self.delay(delay) == "1" else self.product(self.delay(delay), "s")
+
+
+class LatexNotation(Notation):
+    """LaTeX, in the part of it that notebooks render."""
+
+    def number(self, value: float, digits: int = DIGITS) -> str:
+        mantissa, _, exponent = super().number(value, digits).partition("e")
+        if not exponent:
+            return mantissa
+        return rf"{mantissa} \cdot 10^{{{int(exponent)}}}".removeprefix(r"1 \cdot ")
+
+    def name(self, label: str) -> str:
+        indexed = re.fullmatch(r"(.+)\[(\d+)\]", label)
+        base, index = (indexed[1], f"_{{{indexed[2]}}}") if indexed else (label, "")
+        escaped = "".join(_LATEX_ESCAPES.get(character, character) for character in base)
+        return (base if len(base) == 1 and base.isalpha() else rf"\mathrm{{{escaped}}}") + index
+
+    def power(self, exponent: int) -> str:
+        return super().power(exponent) if exponent < 2 else f"s^{{{exponent}}}"
+
+    def dead_time(self, delay: float) -> str:
+        return f"e^{{-{self._times_s(delay)}}}" if delay else ""
+
+    def matrix_name(self, letter: str, delay: float) -> str:
+        return f"{letter}_{{{self.delay(delay)}}}"
+
+    def matrix(self, values: Array, indent: int) -> str:
+        return self.array([[self.number(value + 0.0) for value in row] for row in values])
+
+    def array(self, rows: list[list[str]]) -> str:
+        body = r" \\ ".join(" & ".join(row) for row in rows)
+        return rf"\begin{{bmatrix}} {body} \end{{bmatrix}}"
+
+    def product(self, *factors: str) -> str:
+        return r"\,".join(filter(None, factors))
+
+    def _over(self, numerator: list[Term], denominator: list[Term]) -> str:
+        return rf"\dfrac{{{self.sum(numerator)}}}{{{self.sum(denominator)}}}"
+
+
+def distinguishing_digits(delays: Sequence[float]) -> int:
+    """Return how many significant digits tell all the delays apart."""
+    digits = DIGITS
+    while len({f"{delay:.{digits}g}" for delay in delays}) < len(set(delays)):
+        digits += 1
+    return digits
