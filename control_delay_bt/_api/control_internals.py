@@ -2,7 +2,8 @@
 
 `control.nyquist_response` checks no type, offers no hook, and counts encirclements from samples
 on a grid that knows nothing of delays. The only way to stop a wrong count is to notice, while a
-system is evaluated, that this function is asking.
+system is evaluated, that this function is asking. In the same way, an error can say
+which function to use here only by noticing which of python-control's is at work.
 """
 
 from __future__ import annotations
@@ -76,6 +77,23 @@ def guard_data(data: Any, values: Array, system: Realization) -> None:
         wrong = True
     if wrong:
         warn(_MISCOUNT)
+
+
+def calling_functions() -> list[str]:
+    """Return the functions of python-control that led to the present call, outermost first.
+
+    The list is empty unless python-control itself made the call, directly or through NumPy.
+    """
+    names: list[str] = []
+    frame = inspect.currentframe()
+    while frame is not None:
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package == "control":
+            names.append(frame.f_code.co_name)
+        elif package not in ("numpy", __name__.partition(".")[0]):
+            break
+        frame = frame.f_back
+    return names[::-1]
 
 
 def _miscounts(values: Array, system: Realization, caller: dict[str, Any]) -> bool:

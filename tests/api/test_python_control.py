@@ -1,6 +1,7 @@
 """Every public function of python-control is right on a delay system, or raises."""
 
 import inspect
+import traceback
 import warnings
 from unittest import mock
 
@@ -62,10 +63,12 @@ CHECKS = {
     "nichols_plot": is_nichols,
     "nyquist_response": lambda r: assert_allclose(r.count, cd.nyquist_response(plant()).count),
     "parallel": keeps_delays,
+    "pole_zero_map": lambda data: are_roots(data.poles),
     "poles": are_roots,
     "series": keeps_delays,
     "singular_values_response": is_exact,
     "timebase": lambda dt: assert_allclose(dt, 0),
+    "zeros": lambda zeros: assert_allclose(len(zeros), 0),
 }
 #: These take no system, only print one, or accept any callable.
 UNRELATED = {
@@ -104,8 +107,6 @@ def test_on_the_system_alone(name):
     ("name", "arguments"),
     [
         ("balred", [1]),
-        ("c2d", [0.1]),
-        ("sample_system", [0.1]),
         ("gram", ["c"]),
         ("lqr", [1, 1]),
         ("lqe", [1, 1]),
@@ -193,3 +194,64 @@ def test_a_limit_cycle_is_found_on_the_systems_own_grid():
 def test_frequency_data_combines():
     product = plant() * ct.frd(LAG, OMEGA)
     assert_allclose(product.frdata[0, 0], exact(1j * OMEGA) / (1j * OMEGA + 2))
+
+
+def test_connect_keeps_the_delays():
+    with pytest.warns(FutureWarning):
+        loop = ct.connect(ct.append(plant(), LAG), [[1, -2], [2, 1]], [1], [1])
+    assert loop(1j) == pytest.approx(exact(1j) / (1 + exact(1j) / (1j + 2)))
+
+
+def error_of(call):
+    with pytest.raises((AttributeError, TypeError, ValueError)) as caught:
+        call(plant())
+    return caught.value
+
+
+@pytest.mark.parametrize(
+    ("call", "remedy"),
+    [
+        (lambda g: ct.interconnect([g, LAG]), "control_delay_bt.interconnect"),
+        (lambda g: ct.feedback(LAG, g), "control_delay_bt.feedback"),
+        (lambda g: ct.feedback(1, g), "control_delay_bt.feedback"),
+        (lambda g: ct.gangof4_response(g, LAG), "control_delay_bt.gangof4_response"),
+        (lambda g: ct.combine_tf([[g, 1]]), "control_delay_bt.delayss([["),
+        (lambda g: ct.balred(g, 1), "control_delay_bt.balred_delay"),
+        (lambda g: ct.lqr(g, 1, 1), "control_delay_bt.design_on_model"),
+        (lambda g: ct.dlqe(g, 1, 1), "control_delay_bt.c2d"),
+        (lambda g: ct.nlsys(None, np.add, inputs=1, outputs=1) * g, "To join a nonlinear one"),
+        (lambda g: ct.step_response([LAG, g]), "control_delay_bt.step_response"),
+        (ct.step_info, "control_delay_bt.step_info"),
+        (ct.bode_plot, "control_delay_bt.bode_plot"),
+        (ct.nyquist_plot, "control_delay_bt.nyquist_plot"),
+        (ct.singular_values_plot, "control_delay_bt.singular_values_plot"),
+        (ct.nichols_plot, "sys.nichols_plot()"),
+        (lambda g: g.A, "sys.matrices()"),
+        (lambda g: g.InputDelay, "sys.delays"),
+        (lambda g: g.to_tf(), "pade_model"),
+    ],
+)
+def test_a_failure_names_the_remedy(call, remedy):
+    assert remedy in str(error_of(call))
+
+
+@pytest.mark.parametrize(
+    ("call", "remedy"),
+    [
+        (ct.margin, "control_delay_bt.margin"),
+        (ct.ss, "balred_delay"),
+        (ct.root_locus_map, "roots_plot"),
+        (lambda g: ct.append(LAG, g), "control_delay_bt.append"),
+        (lambda g: ct.feedback(1 / s, g), "control_delay_bt.feedback"),
+        (lambda g: (1 / s) / g, "delayss(tf) / sys"),
+    ],
+)
+def test_the_remedy_is_in_the_traceback_where_python_control_replaces_the_message(call, remedy):
+    assert remedy in "".join(traceback.format_exception(error_of(call), limit=0))
+
+
+def test_attributes_with_a_remedy_are_still_missing():
+    names = ("params", "A", "_isstatic", "frdata", "input_delay", "__array__", "__iter__")
+    assert not any(hasattr(plant(), name) for name in names)
+    assert np.array([plant(), plant()]).shape == (2,)
+    assert str(error_of(lambda g: g.typo)) == "'DelayStateSpace' object has no attribute 'typo'"

@@ -91,8 +91,41 @@ def test_names_and_repr():
         "<DelayStateSpace Wood-Berry: ['reflux', 'steam'] -> ['top', 'bottom'], 4 states, "
         "delays [1, 3, 7]>"
     )
-    assert "A[1] = [[0.5]]" in str(plants.scalar())
-    assert len(str(plants.plate(30))) < 400
+    assert str(column).startswith(repr(column))
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("input_delay", "input_delay="),
+        ("InputDelay", "input_delay="),
+        ("OutputDelay", "output_delay="),
+        ("output_delays", "output_delay="),
+        ("IODelay", "io_delay="),
+        ("ioDelayMatrix", "io_delay="),
+        ("InternalDelay", "tau, A1"),
+        ("delays", r"delay\(tau\)"),
+        ("dead_time", r"delay\(tau\)"),
+    ],
+)
+def test_a_delay_cannot_be_set(name, call):
+    lag = plants.lag()
+    with pytest.raises(AttributeError, match=f"{name} cannot be set.*{call}"):
+        setattr(lag, name, 2.0)
+    assert name not in vars(lag) and hasattr(lag, name) == (name == "delays")
+
+
+def test_other_attributes_can_be_set():
+    class Pipe(cd.DelayStateSpace):
+        def __init__(self, delay):
+            super().__init__(-1, {delay: 1}, 1)
+            self.delay = delay
+
+    pipe = Pipe(2.0)
+    pipe.name, pipe.note = "pipe", "measured"
+    assert (pipe.delay, pipe.name, pipe.note) == (2.0, "pipe", "measured")
+    with pytest.raises(AttributeError, match="input_delay="):
+        pipe.InputDelay = 1
 
 
 def test_it_owns_its_matrices():

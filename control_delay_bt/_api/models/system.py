@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import html
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import control as ct
 import numpy as np
@@ -18,8 +19,17 @@ from ..._model.evaluation import evaluate
 from ..._model.parsing import parse_realization
 from ..._model.quotient import divide
 from ..._model.realization import Realization
+from ..._printing.description import as_latex, as_text
+from ..._printing.notation import SignalNames
 from ..control_internals import guard_system
 from ..operands import names_of, realization_of, realization_of_system
+from ..remedies import (
+    delay_call,
+    missing_attribute,
+    no_plain_form,
+    refuse_delay_attribute,
+    refuse_matrix_methods,
+)
 from ..signals import Labels, checked_labels, if_distinct, positions_of
 from ..types import MatrixLike, MatrixOrMapping, Operand, Signals
 from .methods import AnalysisMethods
@@ -40,13 +50,17 @@ class DelayStateSpace(AnalysisMethods):
 
     The system is immutable. It combines with numbers, arrays, `control.TransferFunction` and
     `control.StateSpace` through ``+ - * /``, and ``sys[outputs, inputs]`` selects signals by
-    position or name.
+    position or name. A small system prints, and renders in a notebook, as a transfer function if
+    it has only dead times, and otherwise as its equations.
 
     Parameters
     ----------
-    A, B, C : matrix or mapping
-        A dense or SciPy sparse matrix, or ``{delay: matrix}`` with delays of zero or more.
-    D : matrix or mapping, optional
+    A, B, C : matrix, mapping or list of pairs
+        A dense or SciPy sparse matrix, ``{delay: matrix}``, or ``[(delay, matrix), ...]``, with
+        delays of zero or more. Use the list where two delays can be equal: its terms then add
+        up, whereas Python keeps only the last of two equal keys. A list of pairs of plain
+        numbers is a matrix, so write a scalar term as ``(delay, [gain])``.
+    D : matrix, mapping or list of pairs, optional
         Zero by default.
     E : matrix, optional
         The identity by default. A singular `E` gives algebraic states and neutral systems.
@@ -63,6 +77,11 @@ class DelayStateSpace(AnalysisMethods):
     array([1.])
     >>> print(f"{plant.dcgain():.4f}")
     0.6667
+    >>> print(plant)  # doctest: +ELLIPSIS
+    <DelayStateSpace ...>
+    <BLANKLINE>
+    x'(t) = -2 x(t) + 0.5 x(t - 1) + u(t)
+    y(t) = x(t)
     """
 
     def __init__(
@@ -329,6 +348,32 @@ class DelayStateSpace(AnalysisMethods):
             result = result * self
         return result if power >= 0 else wrap(divide(algebra.gain(np.eye(1)), result._realization))
 
+    def __getattr__(self, name: str) -> NoReturn:
+        raise missing_attribute(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if delay_call(name):
+            refuse_delay_attribute(name, subclassed=type(self) is not DelayStateSpace)
+        object.__setattr__(self, name, value)
+
+    def isctime(self, strict: bool = False) -> bool:
+        """Return True: a delay system is continuous-time."""
+        refuse_matrix_methods()
+        return super().isctime(strict)
+
+    def isdtime(self, strict: bool = False) -> bool:
+        """Return False: a delay system is continuous-time."""
+        refuse_matrix_methods()
+        return super().isdtime(strict)
+
+    def to_ss(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Raise TypeError: `balred_delay` and `pade_model` give approximations."""
+        raise no_plain_form("StateSpace")
+
+    def to_tf(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Raise TypeError: `balred_delay` and `pade_model` give approximations."""
+        raise no_plain_form("TransferFunction")
+
     def __repr__(self) -> str:
         delays = [f"{delay:g}" for delay in self.delays]
         delays = delays if len(delays) <= 8 else [*delays[:6], "...", delays[-1]]
@@ -339,11 +384,19 @@ class DelayStateSpace(AnalysisMethods):
         )
 
     def __str__(self) -> str:
-        system = self._realization
-        terms = [] if is_identity(system.E) else [("E", system.E)]
-        for name in "ABCD":
-            terms += [(f"{name}[{h:g}]", m) for h, m in getattr(system, name).terms.items()]
-        return "\n\n".join([repr(self), *(_described(label, matrix) for label, matrix in terms)])
+        return f"{self!r}\n\n{as_text(self._realization, self._signal_names())}"
+
+    def _repr_latex_(self) -> str | None:
+        return as_latex(self._realization, self._signal_names())
+
+    def _repr_html_(self) -> str | None:
+        """Return the summary and the formula; python-control gives this as Markdown too."""
+        formula = self._repr_latex_()
+        summary = html.escape(repr(self), quote=False).replace("$", r"\$")
+        return formula and f"{summary}\n{formula}"
+
+    def _signal_names(self) -> SignalNames:
+        return SignalNames(self.input_labels, self.output_labels, list(self._state_index))
 
 
 def wrap(realization: Realization, **names: Any) -> DelayStateSpace:
@@ -359,11 +412,3 @@ def as_system(value: Any, name: str = "sys") -> DelayStateSpace:
         return value
     realization = realization_of_system(value, name)
     return wrap(realization, **names_of(value, realization.nstates))
-
-
-def _described(label: str, matrix: Any) -> str:
-    if sp.issparse(matrix):
-        return f"{label} = sparse {matrix.shape}, {matrix.nnz} entries"
-    if matrix.size > 100:
-        return f"{label} = dense {matrix.shape}"
-    return f"{label} = " + np.array2string(matrix, prefix=f"{label} = ")
