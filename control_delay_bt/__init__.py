@@ -5,6 +5,7 @@ from ._api.analysis.norms import norm
 from ._api.analysis.nyquist import nyquist_response
 from ._api.analysis.plots import bode_plot, nyquist_plot, roots_plot
 from ._api.analysis.roots import characteristic_roots, is_stable, spectral_abscissa
+from ._api.analysis.sampling import c2d
 from ._api.analysis.time_responses import (
     forced_response,
     impulse_response,
@@ -31,6 +32,7 @@ __all__ = [
     "append",
     "balred_delay",
     "bode_plot",
+    "c2d",
     "characteristic_roots",
     "chebyshev_model",
     "chebyshev_reference",

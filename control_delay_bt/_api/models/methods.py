@@ -13,6 +13,7 @@ from ..analysis.frequency_response import frequency_response
 from ..analysis.margins import bandwidth
 from ..analysis.plots import bode_plot, nyquist_plot
 from ..analysis.roots import characteristic_roots
+from ..analysis.sampling import c2d
 from ..analysis.time_responses import (
     forced_response,
     impulse_response,
@@ -92,6 +93,10 @@ class AnalysisMethods(DelaySystem):
         0.9976
         """
         return bandwidth(self, dbdrop)
+
+    def sample(self, *args: Any, **kwargs: Any) -> ct.StateSpace:
+        """Call `control_delay_bt.c2d` on this system."""
+        return c2d(self, *args, **kwargs)
 
     def bode_plot(self, *args: Any, **kwargs: Any) -> ct.ControlPlot:
         """Call `control_delay_bt.bode_plot` on this system."""

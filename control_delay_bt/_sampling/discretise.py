@@ -1,0 +1,88 @@
+"""Picks the exact or the measured way to sample a system, and returns the matrices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .._model.descriptor import normal_form, semi_explicit
+from .._model.realization import Realization
+from .exact import TooManyPathsError, exact_recurrence
+from .holds import Hold, causal, in_samples
+from .loops import loop_model
+from .retiming import has_delay_in_a_loop, toward_inputs, toward_outputs
+from .shift_states import Lines, shortest_lines
+
+#: Most states of a model. Its matrices are dense, and A alone then takes 200 MB.
+MAX_STATES = 5000
+_LONG_DELAYS = "Lengthen Ts, or reduce the system with balred_delay and sample that"
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A discrete-time model. Its dynamic states come first, and then the shift states."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    #: For each state of the system, whether the model's state in its place is shifted in time.
+    #: It is empty if the system has algebraic states, which the model leaves out.
+    shifted: Array
+    #: The measured error and the number of samples compared, or None for an exact model.
+    measured: tuple[float, int] | None
+
+
+def discretise(system: Realization, period: float, hold: Hold, rtol: float) -> Discrete:
+    """Return the system between a hold and a sampler: exact, or else within `rtol`."""
+    _require_room(system.nstates, "Reduce it with balred_delay, and sample that")
+    system = system.dense()
+    normal, form = normal_form(system), semi_explicit(system)
+    _require_room(max(normal.delays, default=0.0) / period, _LONG_DELAYS)
+    measured, clock = None, np.zeros(normal.nstates)
+    if has_delay_in_a_loop(normal):
+        lines, error, samples = loop_model(normal, period, hold, rtol)
+        measured = error, samples
+    else:
+        lines, clock = _smallest_exact_model(in_samples(normal, period), hold)
+    n = lines.nstates
+    _require_room(n, _LONG_DELAYS)
+    matrix, shifted = lines.system_matrix().toarray(), np.zeros(0, dtype=bool)
+    if not form.nalgebraic:
+        # The normal form has only rescaled the states, which get their own units back.
+        own, units = slice(system.nstates), form.to_original.diagonal()
+        matrix[own] *= units[:, None]
+        matrix[:, own] /= units
+        shifted = (clock != 0) | (lines.lateness[own] != 0)
+    return Discrete(
+        matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:], shifted, measured
+    )
+
+
+def _smallest_exact_model(system: Realization, hold: Hold) -> tuple[Lines, Array]:
+    """Return the best of three places for the delays, and the shift in time of each state.
+
+    A fraction of a sample costs a state wherever it stands, so it pays to gather the delays at
+    the inputs or at the outputs. The states stay as they are unless that saves one.
+    """
+    places = [(system, np.zeros(system.nstates))]
+    places += [x for x in (toward_inputs(system), toward_outputs(system)) if x[1].any()]
+    models, refusals = [], []
+    for moved, clock in places:
+        try:
+            models.append((shortest_lines(causal(exact_recurrence(moved, hold))), clock))
+        except TooManyPathsError as error:
+            refusals.append(error)
+    if not models:
+        raise refusals[0]
+    return min(models, key=lambda model: model[0].nstates)
+
+
+def _require_room(nstates: float, remedy: str) -> None:
+    if nstates > MAX_STATES:
+        raise ValueError(
+            f"The sampled model would have {nstates:,.0f} states or more, above the limit "
+            f"of {MAX_STATES:,}. {remedy}."
+        )

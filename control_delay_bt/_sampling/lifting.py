@@ -1,0 +1,195 @@
+"""One sampling interval of a system with delays in a loop, solved by collocation.
+
+The delayed terms of A read a few combinations of the states, the *channels*. To take a step, the
+recurrence must know what each channel did between its past samples. It keeps that as the
+coefficients of a few *shapes*: functions on one interval, fitted to the system's own responses.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.polynomial import legendre
+from scipy.sparse.linalg import splu
+
+from .._linalg.matrices import Array, is_singular
+from .._model.delayed_matrix import CANCELLED, DelayedMatrix
+from .._model.realization import Realization
+from .holds import Hold, held, looking_back, sampled_input
+from .mesh import DERIVATIVE, SAME_INSTANT, STAGES, WEIGHTS, Mesh
+
+#: Beside the responses, a polynomial of degree k is fitted with this weight to the power k. That
+#: gives shapes to a channel that no input reaches.
+_POLYNOMIAL_WEIGHT = 1e-3
+
+
+def channels_of(A: DelayedMatrix) -> tuple[Array, dict[float, Array]]:
+    """Return R and the L_h of the delayed terms A_h = L_h R.
+
+    The rows of R are rows of the A_h. Those of long delays are taken first, so that a channel
+    which only short delays read needs only a short past.
+    """
+    n = A.shape[0]
+    R, factors = np.empty((0, n)), {}
+    for delay, term in reversed(A.delayed_terms.items()):
+        sizes = np.linalg.norm(term, axis=1, keepdims=True)
+        rows, known = term / np.where(sizes > 0, sizes, 1), np.linalg.qr(R.T)[0]
+        triangle, order = scipy.linalg.qr(
+            (rows - rows @ known @ known.T).T, mode="r", pivoting=True
+        )
+        R = np.vstack([R, rows[order[np.abs(triangle.diagonal()) > n * CANCELLED]]])
+        shares = np.linalg.lstsq(R.T, rows.T, rcond=0)[0].T
+        factors[delay] = sizes * np.where(np.abs(shares) > CANCELLED, shares, 0)
+    return R, {h: np.pad(L, [(0, 0), (0, len(R) - L.shape[1])]) for h, L in factors.items()}
+
+
+class Interval:
+    """Gives the states at the nodes from x(k), the past of the channels and the input's samples.
+
+    Vectors over the nodes hold all the signals of one node together.
+    """
+
+    def __init__(self, system: Realization, hold: Hold, mesh: Mesh) -> None:
+        self._system, self._hold, self._mesh = system, hold, mesh
+        self._split = int(np.count_nonzero(system.E.diagonal()))
+        self._R, self._factors = channels_of(system.A)
+        nodes, pieces = len(mesh.times), len(mesh.lengths)
+        self._channels = sp.kron(sp.eye_array(nodes), self._R, format="csr")
+
+        # Each piece starts from the last node of the one before it, and the first from x(k).
+        onward = np.zeros((STAGES, STAGES))
+        onward[:, -1] = DERIVATIVE[:, 0]
+        derivative = sp.diags_array(np.repeat(1 / mesh.lengths, STAGES)) @ (
+            sp.kron(sp.eye_array(pieces), DERIVATIVE[:, 1:])
+            + sp.kron(sp.eye_array(pieces, k=-1), onward)
+        )
+        first = np.pad(DERIVATIVE[:, :1] / mesh.lengths[0], [(0, nodes - STAGES), (0, 0)])
+        self._start = np.kron(-first, system.E[:, : self._split])
+
+        #: The terms of the equations, by the number of samples that they look back.
+        self._past: dict[int, sp.csr_array] = {}
+        for delay, L in self._factors.items():
+            for back, rows in self._looking_back(delay):
+                times, sides = mesh.times + (back - delay), mesh.inside + (back - delay)
+                reading = sp.diags_array(1.0 * rows) @ mesh.interpolation(times, sides)
+                term = sp.kron(reading, L, format="csr")
+                self._past[back] = self._past[back] + term if back in self._past else term
+        self._inputs = DelayedMatrix.zeros(nodes * system.nstates, system.ninputs)
+        for delay, B in system.B.terms.items():
+            for back, rows in self._looking_back(delay):
+                phases = rows * (mesh.times + (back - delay))
+                self._inputs += held(hold, back, *(np.kron(x[:, None], B) for x in (rows, phases)))
+
+        whole = sp.kron(derivative, system.E) - sp.kron(sp.eye_array(nodes), system.A.instantaneous)
+        if 0 in self._past:
+            whole = whole - self._past.pop(0) @ self._channels
+        # Rows of equal size, or a short piece would drown the algebraic equations.
+        self._scale = 1 / np.asarray(abs(whole).sum(axis=1)).reshape(-1, 1)
+        self._solver = splu(sp.csc_array(sp.diags_array(self._scale[:, 0]) @ whole))
+
+    def shapes(self, samples: int) -> list[tuple[Array, Array]]:
+        """Return orthonormal shapes for each channel, and how much its step responses need each.
+
+        The constant always comes first, which makes steady states and integrators exact. If the
+        system has an integrator the ramp comes next, for the sake of a double one.
+        """
+        responses, count = self._step_responses(samples), len(self._R)
+        exact = 2 if is_singular(self._system.A(0.0)) else 1
+        result = []
+        for channel in range(count):
+            roots = np.sqrt(self._weights(channel))[:, None]
+            read = self._mesh.times[roots[:, 0] > 0]
+            scaled = np.interp(self._mesh.times, read[[0, -1]], [-1, 1])
+            polynomials = roots * legendre.legvander(scaled, STAGES - 1)
+            fixed = np.linalg.qr(polynomials[:, :exact])[0]
+            values = responses[:, channel::count]
+            # Each response counts beside the largest that it has been by a while later.
+            peaks = np.maximum.accumulate(np.abs(values).max(axis=1), axis=0)
+            peaks = peaks[np.minimum(2 * np.arange(samples) + 2 * max(self._past), samples - 1)]
+            values = np.hstack(list(values / np.where(peaks > 0, peaks, 1)[:, None]))
+            data = np.hstack(
+                [roots * values, polynomials * _POLYNOMIAL_WEIGHT ** np.arange(STAGES)]
+            )
+            data = data - fixed @ (fixed.T @ data)
+            vectors, needs, _ = scipy.linalg.svd(data, full_matrices=False)
+            basis = np.linalg.qr(np.hstack([fixed, vectors]))[0]
+            result.append((basis, np.append(np.full(exact, np.inf), needs)[: len(read)]))
+        return result
+
+    def recurrence(self, shapes: list[Array]) -> Realization:
+        """Return the recurrence for x(k), and the coefficients of `shapes` from k - 1 to k."""
+        system, split, count = self._system, self._split, len(self._R)
+        ends = np.cumsum([0, *(basis.shape[1] for basis in shapes)])
+        expand, fit = np.zeros((2, self._channels.shape[0], ends[-1]))
+        for channel, basis in enumerate(shapes):
+            roots = np.sqrt(self._weights(channel))[:, None]
+            place = slice(channel, None, count), slice(ends[channel], ends[channel + 1])
+            expand[place], fit[place] = basis / np.where(roots > 0, roots, np.inf), basis * roots
+
+        past = [(back - 1, term @ expand) for back, term in self._past.items()]
+        past_terms = DelayedMatrix(past, (len(self._start), ends[-1]))
+        forcing = [DelayedMatrix.constant(self._start), past_terms, self._inputs]
+        states = DelayedMatrix.block([forcing]).map(self._solve)
+        last = len(self._start) - system.nstates
+        coefficients = states.map(lambda values: fit.T @ (self._channels @ values))
+        step = DelayedMatrix.block([[states[last : last + split, :]], [coefficients]])
+        size, outputs = step.shape[0], self._outputs(states)
+        return Realization(step[:, :size], step[:, size:], outputs[:, :size], outputs[:, size:])
+
+    def _outputs(self, states: DelayedMatrix) -> DelayedMatrix:
+        """Return y[k], given the `states` at the nodes after k."""
+        system, x, v = self._system, slice(self._split), slice(self._split, None)
+        # The algebraic states just after the sample follow from their equations.
+        now, A0 = system.C.instantaneous, system.A.instantaneous
+        through = -np.linalg.solve(A0[v, v].T, now[:, v].T).T
+        C, D = system.C + through @ system.A[v, :], system.D + through @ system.B[v, :]
+        eye = np.eye(states.shape[1])
+        outputs = sampled_input(self._hold, D) @ eye[-system.ninputs :]
+        outputs += DelayedMatrix.constant(C.instantaneous[:, x] @ eye[x])
+        for delay, term in C.delayed_terms.items():
+            back, fraction = looking_back(delay)
+            time = np.array([fraction])
+            weights = self._mesh.interpolation(time, time + 2 * SAME_INSTANT).toarray()
+            outputs += (np.kron(weights, term) @ states).delayed(back)
+        return outputs
+
+    def _step_responses(self, samples: int) -> Array:
+        """Return the channels at the nodes, as (samples, nodes and channels, inputs)."""
+        n, m = self._system.B.shape
+        channels, state = (
+            np.zeros((samples, self._channels.shape[0], m)),
+            np.zeros((self._split, m)),
+        )
+        for k in range(samples):
+            forcing = self._start @ state
+            for back, term in self._inputs.terms.items():
+                if back < k:  # the step comes at the second sample, after the ramp of a hold
+                    forcing += term
+            for back, term in self._past.items():
+                if back <= k:
+                    forcing += term @ channels[k - back]
+            states = self._solve(forcing)
+            channels[k], state = self._channels @ states, states[-n:][: self._split]
+        return channels
+
+    def _solve(self, forcing: Array) -> Array:
+        return self._solver.solve(self._scale * forcing)
+
+    def _looking_back(self, delay: float) -> Iterator[tuple[int, Array]]:
+        """Yield how many samples back the nodes read with this delay, and which nodes do."""
+        backs = -np.floor(self._mesh.inside - delay).astype(int)
+        for back in np.unique(backs):
+            yield int(back), backs == back
+
+    def _weights(self, channel: int) -> Array:
+        """Return the weights of the nodes in a fit: zero where the channel is not read later."""
+        lengths, edges = self._mesh.lengths, self._mesh.edges
+        if self._split < self._system.nstates:
+            # A value comes back unsmoothed, however short the piece that holds it.
+            lengths = lengths + 1 / len(lengths)
+        longest = max(delay for delay, L in self._factors.items() if L[:, channel].any())
+        lengths = lengths * ((edges[1:] > 1 - longest + SAME_INSTANT) | (edges[1:] == 1))
+        return np.outer(lengths / lengths.sum(), WEIGHTS).ravel()

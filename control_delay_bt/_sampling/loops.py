@@ -1,0 +1,175 @@
+"""A model of a system with delays in a loop, refined until it is measured to be close enough."""
+
+from __future__ import annotations
+
+import logging
+import math
+from itertools import count
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg.matrices import Array
+from .._model.dead_time import longest_delay
+from .._model.descriptor import count_algebraic, semi_explicit
+from .._model.realization import Realization
+from .._projection.large_spectrum import Spectrum
+from .._simulation.horizon import default_times
+from .._simulation.integrator import Drive, simulate
+from .holds import Hold, causal, in_samples
+from .lifting import Interval, channels_of
+from .mesh import STAGES, Mesh, kinks, mesh_edges
+from .shift_states import Lines, shortest_lines
+
+logger = logging.getLogger(__name__)
+
+#: Most states of such a model: its eigenvalues are checked, which costs their number cubed.
+_MAX_STATES = 2500
+#: Most pieces of a mesh, and most entries in the collocation equations of all its pieces.
+_MAX_PIECES, _MAX_ENTRIES = 600, 1e7
+#: The comparison covers at least this many passes round the loop, and this many samples.
+_PASSES, _MIN_SAMPLES = 12, 100
+#: It follows a slow response no further than this, and growth or fading jumps for a factor e^12.
+_MAX_SAMPLES, _GROWTH = 20_000, 12.0
+#: The shapes are fitted to the start of the response: this many passes, or this many samples.
+_FIT_PASSES, _FIT_SAMPLES = 40, 1000
+#: Shapes are kept down to these multiples of the tolerance, in turn.
+_THRESHOLDS = 10.0 ** np.arange(5, -4, -1)
+#: An error that stops falling at this multiple of the threshold comes from the mesh.
+_MESH_ERROR = 100.0
+#: An entry counts as at least this share of the largest in its row or in its column.
+_SMALL_ENTRY = 1e-3
+#: A response that does not settle is judged by its peak so far, after this share of the samples.
+_START = 0.1
+#: The exact response is read this much after a sample, relatively, to be past a jump there.
+_JUST_AFTER = 1e-12
+#: Rounding moves a multiple eigenvalue of the model by up to this much.
+_EIGENVALUE_BLUR = 1e-4
+
+
+def loop_model(
+    normal: Realization, period: float, hold: Hold, rtol: float
+) -> tuple[Lines, float, int]:
+    """Return a model within `rtol`, its measured error, and over how many samples that holds.
+
+    On ever finer meshes, the model gets ever more shapes, until its step response agrees with the
+    simulator's, which shares nothing with it but the system. Its stability must agree too.
+    """
+    if normal.is_large:
+        raise ValueError(
+            f"The system has delays inside a loop and {normal.nstates:,} states, which is too "
+            "large to be sampled as it is. Reduce it with balred_delay, and sample that."
+        )
+    system = in_samples(normal, period)
+    if (least := system.nstates - count_algebraic(system) + _past_length(system)) > _MAX_STATES:
+        raise ValueError(
+            f"The system has delays inside a loop, and its model would have {least:,} states or "
+            f"more, above the limit of {_MAX_STATES:,}. Lengthen Ts, or reduce the system with "
+            "balred_delay and sample that."
+        )
+    spectrum = Spectrum(normal)
+    if spectrum.chain >= 0 and not kinks(system, _MAX_PIECES)[1]:
+        raise ValueError(
+            "This is a neutral system whose jumps never die out, and they fall ever differently "
+            "between the samples, so no finite model stays close to it. Choose a Ts that divides "
+            "the delays, or filter the loop so that it rolls off."
+        )
+    exact = _ExactResponse(spectrum, period, hold)
+    rates, best = _rates(system), np.inf
+    most = min(_MAX_PIECES, int(_MAX_ENTRIES / (STAGES * system.nstates) ** 2))
+    fitted = min(exact.samples, max(_FIT_SAMPLES, _FIT_PASSES * math.ceil(max(system.delays))))
+    for level in count():
+        if (edges := mesh_edges(system, rates, level, most)) is None:
+            break
+        interval = Interval(system, hold, Mesh(edges))
+        shapes, too_large, error = interval.shapes(fitted), False, np.inf
+        sizes: list[int] = []
+        for threshold in rtol * _THRESHOLDS:
+            before, sizes = sizes, [int(np.sum(needs > threshold)) for _, needs in shapes]
+            if sizes == before:
+                continue
+            kept = [basis[:, :size] for (basis, _), size in zip(shapes, sizes, strict=True)]
+            model = shortest_lines(causal(interval.recurrence(kept)))
+            if too_large := model.nstates > _MAX_STATES:
+                break
+            previous, error = error, exact.error_of(model)
+            logger.info("%d pieces, %d states: error %.2g", len(edges) - 1, model.nstates, error)
+            if error <= rtol and exact.is_as_stable_as(model):
+                return model, error, exact.samples
+            if error > rtol:
+                best = min(best, error)
+                if error > max(_MESH_ERROR * threshold, previous / 2):
+                    break
+        if too_large and level > 1:
+            break
+    reached = f"; the best error was {best:.2g}" if np.isfinite(best) else ""
+    raise ValueError(
+        f"The system has delays inside a loop, and no model of up to {_MAX_STATES:,} states was "
+        f"found that is within rtol = {rtol:g} of it and as stable{reached}. Raise rtol, choose a "
+        "Ts that divides the delays and resolves the fast modes, or reduce the system with "
+        "balred_delay and sample that."
+    )
+
+
+class _ExactResponse:
+    """The step response of a system at the samples, for as long as it takes to settle."""
+
+    def __init__(self, spectrum: Spectrum, period: float, hold: Hold) -> None:
+        normal, growth = spectrum.normal, spectrum.abscissa() * period
+        self._growth, delay = growth, longest_delay(normal) / period
+        # Twice the span of a plot, in which the slowest mode falls a thousandfold.
+        span = 2 * default_times([normal], None, 2)[-1] / period
+        if spectrum.chain < 0:  # jumps that are too faint for a plot still count here
+            span = max(span, _GROWTH / -spectrum.chain / period)
+        span = max(min(span, _MAX_SAMPLES), _PASSES * delay, _MIN_SAMPLES)
+        if growth > 0:
+            span = min(span, 2 * delay + _GROWTH / growth)
+        self.samples = math.ceil(span) + 2
+        eye, times = np.eye(normal.ninputs), period * np.arange(self.samples)
+        if hold == "zoh":
+            drive = Drive(np.zeros(1), eye[None])
+        else:  # a step in the samples is a ramp over the interval before it
+            drive, times = Drive(np.array([0, period]), np.stack([0 * eye, eye])), times + period
+        values = simulate(semi_explicit(normal), drive, times * (1 + _JUST_AFTER), False)[0]
+        self._values = np.moveaxis(values, 2, 0)
+        sizes = np.abs(self._values)
+        peaks = np.maximum.accumulate(sizes, axis=0)
+        # The end of a growing response must not hide an error at its start.
+        settled = math.ceil(delay + _START * self.samples) if growth >= 0 else self.samples
+        peaks = np.maximum(peaks, sizes[: settled + 2].max(axis=0))
+        nearby = np.minimum(peaks.max(axis=1, keepdims=True), peaks.max(axis=2, keepdims=True))
+        nearby = np.where(nearby > 0, nearby, peaks.max(axis=(1, 2), keepdims=True))
+        self._scale = np.maximum(peaks, _SMALL_ENTRY * nearby) + np.finfo(float).tiny
+
+    def error_of(self, model: Lines) -> float:
+        """Return the largest error of the model's step response, relative to each entry's peak."""
+        matrix, n = model.system_matrix(), model.nstates
+        signals = np.eye(matrix.shape[1], self._values.shape[2], -n)
+        outputs = np.empty_like(self._values)
+        with np.errstate(all="ignore"):
+            for k in range(self.samples):
+                following = matrix @ signals
+                signals[:n], outputs[k] = following[:n], following[n:]
+            error = float((np.abs(outputs - self._values) / self._scale).max())
+        return error if np.isfinite(error) else np.inf
+
+    def is_as_stable_as(self, model: Lines) -> bool:
+        """Tell whether the model is stable if the system is, and grows as fast if it is not."""
+        A = model.system_matrix()[: model.nstates, : model.nstates].toarray()
+        radius = np.abs(scipy.linalg.eigvals(A)).max(initial=0.0)
+        if self._growth < 0:
+            return bool(radius < 1)
+        return bool(abs(radius * np.exp(-self._growth) - 1) < _EIGENVALUE_BLUR)
+
+
+def _past_length(system: Realization) -> int:
+    """Return how many samples of the channels the delays span."""
+    reach = [delay * L.any(axis=0) for delay, L in channels_of(system.A)[1].items()]
+    return int(np.ceil(np.max(reach, axis=0)).sum())
+
+
+def _rates(system: Realization) -> Array:
+    """Return the rates of the modes with the delays left out, and with the delays set to zero."""
+    pencils = (system.A.instantaneous, system.A(0.0))
+    rates = np.concatenate([scipy.linalg.eigvals(A, system.E) for A in pencils])
+    return rates[np.isfinite(rates)]
