@@ -35,6 +35,15 @@ def open_variables(path: str | os.PathLike[str]) -> Iterator[Variables]:
         ) from error
 
 
+def check_object_store(path: str | os.PathLike[str]) -> None:
+    """Check the nameless variable, which holds the data of all objects, against its checksum."""
+    with open(path, "rb") as file:
+        if scipy.io.matlab.matfile_version(file)[0] == 1:
+            for name, variable in read_version5(file):
+                if not name:
+                    variable.decoded()
+
+
 def _by_name(pairs: list[tuple[str, Variable]]) -> Variables:
     variables: Variables = {}
     for name, variable in pairs:

@@ -14,8 +14,8 @@ from .variables import Cell, Opaque, Struct, Variable, Variables
 
 LAYOUTS = (
     "A, B, C with optional D and E; A0, A1, ... with tau or h; 3-D stacks or cell arrays A, B, C, "
-    "D with delay vectors hA, hB, hC, hD; a struct array with fields delay, a, b, c, d; or any of "
-    "these inside one struct"
+    "D with delay vectors hA, hB, hC, hD; a struct array with fields delay, a, b, c, d; an ss, tf "
+    "or zpk object; or any of these inside one struct"
 )
 #: Names that suggest a further term of the model, or a delay.
 _TERM_NAME = re.compile(r"[A-E]_?(\d+|(d|h|tau|lag|del|delay|delayed)_?\d*)")
@@ -51,6 +51,11 @@ def find_scope(variables: Variables, given: dict[str, Any], struct: str | None) 
     if clash := beside.keys() & fields.keys():
         raise LayoutError(f"{min(clash)} is both in and beside the struct; choose with struct=")
     return beside | fields
+
+
+def has_matrices(variables: Variables) -> bool:
+    """Tell whether some variable is, by its name, a matrix A or a term of it."""
+    return _has_system(variables, {})
 
 
 def read_layout(variables: Variables, given: dict[str, Any]) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Struct(list[dict[str, Any]]):
 
 
 class Opaque:
-    """A MATLAB object or function handle, which only MATLAB can read."""
+    """A MATLAB object or function handle, which cannot stand for a matrix or a delay."""
 
 
 class DamagedError(Exception):
@@ -95,7 +95,7 @@ def describe(variables: Variables) -> str:
 
     listing = ", ".join(f"{name} ({kind(variable)})" for name, variable in variables.items())
     if any(variable.kind == "object" for variable in variables.values()):
-        listing += ". MATLAB objects are unreadable: save their matrices and delays as numbers"
+        listing += ". Of MATLAB's objects only ss, tf and zpk can be read: save others as numbers"
     return listing or "nothing"
 
 

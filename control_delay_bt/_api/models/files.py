@@ -12,13 +12,16 @@ from typing import Any, TypeAlias
 import scipy.io
 from numpy.typing import ArrayLike
 
+from ..._checks import warn
 from ..._io.files import open_variables
-from ..._io.layouts import LAYOUTS, LayoutError, find_scope, read_layout
+from ..._io.layouts import LAYOUTS, LayoutError, find_scope, has_matrices, read_layout
+from ..._io.lti import read_model
+from ..._io.objects import READABLE, chosen_model, load_object, models_among
 from ..._io.own_format import MARKER, from_variables, to_variables
 from ..._io.variables import Variables, describe
 from ..operands import names_of
 from ..types import System
-from .system import DelayStateSpace, as_system
+from .system import DelayStateSpace, as_system, wrap
 
 Names: TypeAlias = str | Sequence[str] | Mapping[float, str] | None
 
@@ -38,6 +41,7 @@ def load_mat(
     hD: ArrayLike | None = None,
     struct: str | None = None,
     ignore: str | Sequence[str] = (),
+    variable: str | None = None,
 ) -> DelayStateSpace:
     """Read a system from a MATLAB file.
 
@@ -48,8 +52,10 @@ def load_mat(
     - 3-D stacks or cell arrays, with the delays in ``hA, hB, hC, hD``.
     - A struct array with the fields ``delay, a, b, c, d``, as MATLAB's ``delayss`` takes.
     - What `save_mat` writes.
+    - In a file with none of those, one continuous-time ``ss``, ``tf`` or ``zpk`` object, with all
+      its delays and names. This needs the extra ``matlab``.
 
-    Only the variables that bear on the system are decoded. MATLAB objects cannot be read.
+    Only the variables that bear on the system are decoded.
 
     Parameters
     ----------
@@ -68,6 +74,9 @@ def load_mat(
         The struct that holds the system, if there are several.
     ignore : str or list of str, optional
         Variables that are no part of the system, though their names suggest it.
+    variable : str, optional
+        The ``ss``, ``tf`` or ``zpk`` object to read, if the file holds several models, or matrices
+        too. A field of a struct is written ``'data.plant'``.
 
     Returns
     -------
@@ -79,6 +88,8 @@ def load_mat(
     ValueError
         If the file is damaged, or its layout is unknown or open to doubt. The message lists
         the variables.
+    ImportError
+        If the file needs an extra that is not installed.
 
     Examples
     --------
@@ -92,16 +103,29 @@ def load_mat(
     keywords |= {"hA": hA, "hB": hB, "hC": hC, "hD": hD}
     given = {key: value for key, value in keywords.items() if value is not None}
     ignored = {ignore} if isinstance(ignore, str) else set(ignore)
+    if variable is not None:
+        if not isinstance(variable, str):
+            raise TypeError(
+                f"variable must be the name of an object in the file, not {variable!r}."
+            )
+        if others := [*given, *["struct"] * (struct is not None)]:
+            raise TypeError(
+                f"variable reads a whole object, so leave out {', '.join(others)}. Add delays "
+                "afterwards with delayss, and write a field of a struct as variable='data.plant'."
+            )
 
-    def kept(variables: Variables) -> Variables:
+    def kept(variables: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in variables.items() if name not in ignored}
 
     with open_variables(_as_path(path)) as found:
         try:
+            if variable is not None:
+                return _from_object(path, chosen_model(models_among(found), variable))
             if MARKER in found and not given:
                 return DelayStateSpace(**from_variables(found))
             scope = kept(find_scope(kept(found), given, struct))
-            return DelayStateSpace(**read_layout(scope, given))
+            models = kept(models_among(kept(found) if struct is None else {struct: found[struct]}))
+            return _from_matrices_or_object(path, scope, given, models)
         except LayoutError as error:
             raise ValueError(
                 f"Cannot read a system from {os.fspath(path)}: {error}. The file holds "
@@ -146,6 +170,34 @@ def save_mat(path: str | os.PathLike[str], sys: System) -> None:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _from_matrices_or_object(
+    path: str | os.PathLike[str], scope: Variables, given: dict[str, Any], models: dict[str, str]
+) -> DelayStateSpace:
+    """Read the matrices in `scope` if there are any, and else the only one of the `models`."""
+    other = next((name for name, kind in models.items() if kind in READABLE), None)
+    try:
+        system = DelayStateSpace(**read_layout(scope, given))
+    except LayoutError as error:
+        if other is None:
+            raise
+        if given or has_matrices(scope):
+            hint = f"To read an object instead, pass only variable={other!r}"
+            raise LayoutError(f"{error}. {hint}") from None
+        return _from_object(path, chosen_model(models, None))
+    if other is not None and not given:
+        warn(
+            f"The matrices in the file were read, and not its {models[other]} object {other}, "
+            f"which may have delays of its own. Pass variable={other!r} to read that, or "
+            f"ignore={list(models)!r} to keep the matrices."
+        )
+    return system
+
+
+def _from_object(path: str | os.PathLike[str], name: str) -> DelayStateSpace:
+    system, names = read_model(load_object(path, name), name)
+    return wrap(system, **names)
 
 
 def _as_path(path: Any) -> Path:
