@@ -1,11 +1,13 @@
 """Exact time delays for python-control, and their reduction to small state-space models."""
 
-from ._api.analysis.margins import delay_margin, margin, stability_margins
+from ._api.analysis.gang_of_four import gangof4_plot, gangof4_response
+from ._api.analysis.margins import delay_margin, disk_margins, margin, stability_margins
 from ._api.analysis.norms import norm
 from ._api.analysis.nyquist import nyquist_response
-from ._api.analysis.plots import bode_plot, nyquist_plot, roots_plot
-from ._api.analysis.roots import characteristic_roots, is_stable, spectral_abscissa
+from ._api.analysis.plots import bode_plot, nyquist_plot, roots_plot, singular_values_plot
+from ._api.analysis.roots import characteristic_roots, is_stable, spectral_abscissa, stable_delays
 from ._api.analysis.sampling import c2d
+from ._api.analysis.step_info import step_info
 from ._api.analysis.time_responses import (
     forced_response,
     impulse_response,
@@ -40,9 +42,12 @@ __all__ = [
     "delay_margin",
     "delayss",
     "design_on_model",
+    "disk_margins",
     "exp",
     "feedback",
     "forced_response",
+    "gangof4_plot",
+    "gangof4_response",
     "hsvd",
     "impulse_response",
     "initial_response",
@@ -62,7 +67,10 @@ __all__ = [
     "save_mat",
     "second_order",
     "series",
+    "singular_values_plot",
     "spectral_abscissa",
     "stability_margins",
+    "stable_delays",
+    "step_info",
     "step_response",
 ]

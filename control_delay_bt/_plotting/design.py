@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._linalg.matrices import Array
-from .panels import Drawing, three_panels, with_legends
+from .panels import FREQUENCY, Drawing, three_panels, with_legends
 
 
 def draw_design(
@@ -28,7 +28,7 @@ def draw_design(
         *gains.semilogx(omega, sensitivities[0], "--", label=f"order {order}"),
     ]
     lines[0, 2] = errors.semilogx(omega, mismatch, label=f"peak {mismatch.max():.3g}")
-    responses.set(title="Step of the reference", xlabel="Time")
-    gains.set(title="Sensitivity", xlabel="Frequency")
-    errors.set(title="Loop mismatch", xlabel="Frequency", ylim=(0, 1.3 * mismatch.max() or 1.0))
+    responses.set(title="Step of the reference", xlabel="Time [s]", ylabel="Output")
+    gains.set(title="Sensitivity", xlabel=FREQUENCY, ylabel="Magnitude")
+    errors.set(title="Loop mismatch", xlabel=FREQUENCY, ylim=(0, 1.3 * mismatch.max() or 1.0))
     return with_legends((lines, axes, figure))

@@ -12,6 +12,8 @@ from .._linalg.matrices import Array
 
 #: The lines in each axes, the axes, and their figure.
 Drawing: TypeAlias = tuple[Array, Array, FigureBase]
+#: As python-control does, the plots call the unit of time a second.
+FREQUENCY = "Frequency [rad/s]"
 
 
 def three_panels() -> Drawing:

@@ -1,11 +1,16 @@
-"""The three panels of a reduction report."""
+"""The panels of a reduction report."""
 
 from __future__ import annotations
 
+from typing import Any
+
+import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from .._linalg.matrices import Array
-from .panels import Drawing, three_panels, with_legends
+from .bode import rescale_phase_axis
+from .panels import FREQUENCY, Drawing, with_legends
 
 
 def draw_reduction(
@@ -13,13 +18,21 @@ def draw_reduction(
     order: int,
     omega: Array,
     gains: list[Array],
+    phases: list[Array],
+    entry: str,
     error: float,
     bound: float,
     measure: str,
 ) -> Drawing:
-    """Draw the Hankel values, the gains of plant and model, and the error, named `measure`."""
-    lines, axes, figure = three_panels()
-    values, responses, errors = axes[0]
+    """Draw the Hankel values, the responses of plant and model, and the error, named `measure`.
+
+    The `phases` are those of one `entry` of a MIMO system. Their panel lies under that of the
+    gains, and is not among the three that are returned.
+    """
+    layout: Any = [["values", "gains", "errors"], ["values", "phases", "errors"]]
+    figure, panels = plt.subplot_mosaic(layout, figsize=(12, 4.2), layout="constrained")
+    values, responses, errors = (panels[name] for name in layout[0])
+    lines, axes = np.empty((1, 3), dtype=object), np.array([[values, responses, errors]])
     index = np.arange(1, len(hsv) + 1)
     shown = np.isfinite(hsv) & (hsv > 0) & (index <= order + max(order // 2, 4))
     lines[0, 0] = [
@@ -44,10 +57,27 @@ def draw_reduction(
     ]
     kind = "Hankel" if measure == "error" else "Weighted Hankel"
     values.set(title=f"{kind} singular values", xlabel="Index")
-    values.xaxis.get_major_locator().set_params(integer=True)
-    responses.set(title="Largest singular value", xlabel="Frequency")
+    values.locator_params(axis="x", integer=True)
+    responses.set(title="Response", ylabel="Largest singular value" if entry else "Magnitude")
+    responses.tick_params(which="both", labelbottom=False)
+    panels["phases"].sharex(responses)
+    _draw_phases(panels["phases"], omega, phases, entry)
     low, high = responses.get_ylim()
     if high < 10 * low:  # an all-pass would be drawn with its rounding magnified
         responses.set_ylim(low / 3, high * 3)
-    errors.set(title=measure.capitalize(), xlabel="Frequency", ylim=(0, 1.3 * error or 1.0))
+    errors.set(title=measure.capitalize(), xlabel=FREQUENCY, ylabel="Magnitude")
+    errors.set_ylim(0, 1.3 * error or 1.0)
     return with_legends((lines, axes, figure))
+
+
+def _draw_phases(axes: Axes, omega: Array, phases: list[Array], entry: str) -> None:
+    plant, model = np.degrees(phases)
+    axes.semilogx(omega, plant)
+    axes.semilogx(omega, model, "--")
+    rescale_phase_axis(axes, deg=True)
+    # The phase of a delay falls for ever. It is shown until it has clearly left the model's.
+    low, high = axes.get_ylim()
+    low = max(low, model.min() - max(180.0, np.ptp(model) / 2))
+    axes.set_ylim(low, min(high, max(plant.max(), model.max()) + 0.05 * (model.max() - low)))
+    axes.set(xlabel=FREQUENCY, ylabel="Phase [deg]" + (f"\n{entry}" if entry else ""))
+    axes.grid(alpha=0.3)

@@ -21,8 +21,16 @@ class InfiniteNormError(Exception):
     """The norm is infinite, for the reason given."""
 
 
-def system_norm(system: Realization, is_h2: bool, tolerance: float) -> float:
-    """Return the H2 norm or else the peak gain, or raise InfiniteNormError."""
+def system_norm(
+    system: Realization,
+    is_h2: bool,
+    tolerance: float,
+    response_type: type[StableResponse] = StableResponse,
+) -> float:
+    """Return the H2 norm or else the peak gain, or raise InfiniteNormError.
+
+    `response_type` says how the gain of a matrix is measured.
+    """
     spectrum = Spectrum(without_port_delays(without_hidden_axis_chains(system)))
     whole = Form(spectrum.normal, _roots_on_axis(spectrum, is_h2))
     if is_h2 and (not rolls_off(whole.normal) or constant_gain(whole.normal).any()):
@@ -32,7 +40,7 @@ def system_norm(system: Realization, is_h2: bool, tolerance: float) -> float:
         hidden = unstable_part(form.normal, form.roots)
         if hidden.model.order:
             raise InfiniteNormError(_ON_AXIS)
-        response = StableResponse(form.normal, hidden, None)
+        response = response_type(form.normal, hidden, None)
         if is_h2 and form is whole:
             return Outcome(h2_norm(response), np.inf, np.inf)
         peak = response.peak(tolerance=tolerance / 100)

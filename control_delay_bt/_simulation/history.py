@@ -34,6 +34,11 @@ class History:
     def is_full(self) -> bool:
         return self.count == len(self._natural)
 
+    @property
+    def edges(self) -> Array:
+        """The times at which the pieces start, and the end of the last."""
+        return self._edges[: self.count + 1]
+
     def append(self, end: float, coefficients: Array, natural: float) -> None:
         if self.is_full:
             self._edges = np.append(self._edges, self._edges[1:])

@@ -33,6 +33,13 @@ def default_times(systems: list[Realization], final: float | None, count: int | 
     return np.linspace(0, final, count)
 
 
+def decay_time(system: Realization) -> float:
+    """Return a time by which the slowest mode of a stable response has fallen a thousandfold."""
+    roots = _shown_roots(without_hidden_axis_chains(system))
+    slowest = roots.real[roots.real < 0].max(initial=-np.inf)
+    return float(_DECAY / -slowest + 2 * longest_delay(system)) or 1.0
+
+
 def _time_scales(system: Realization) -> tuple[float, float]:
     """Return a horizon and a step."""
     delay = longest_delay(system)

@@ -69,6 +69,16 @@ def simulate(
     return _Run(form, drive, times, with_states).finish()
 
 
+def follow_outputs(form: SemiExplicit, drive: Drive, horizon: float) -> tuple[History, Array]:
+    """Return C_h x(t), stacked over the terms of C, from rest at all times up to `horizon`.
+
+    The second result is the size, as (outputs, traces), of the terms that the outputs sum.
+    """
+    run = _RecordingRun(form, drive, horizon)
+    run.finish()
+    return run.record, run.size
+
+
 class _Run:
     def __init__(self, form: SemiExplicit, drive: Drive, times: Array, with_states: bool) -> None:
         self._form, self._drive, self._times = form, drive, times
@@ -144,11 +154,12 @@ class _Run:
         if self._history.is_full:
             self._write(now)
             self._history.forget_before(now - self._memory)
-        self._history.append(
-            stop if last else now + length, series, self._plan(length, excess, last)
-        )
-        self._state = series.sum(axis=0)
+        self._accept(stop if last else now + length, series, self._plan(length, excess, last))
         return stop - start if last else done + length
+
+    def _accept(self, end: float, series: Array, natural: float) -> None:
+        self._history.append(end, series, natural)
+        self._state = series.sum(axis=0)
 
     def _rung(self, length: float, rounding: Callable[[float], float]) -> float:
         return self._unit * 2.0 ** rounding(np.log2(length / self._unit))
@@ -217,6 +228,24 @@ class _Run:
             if self._states.size:
                 self._states[rows] = _apply(self._form.to_original, self._history.at(times, nudge))
         self._written = max(self._written, stop)
+
+
+class _RecordingRun(_Run):
+    """A run that keeps the part of every step that the outputs read, while it forgets the rest."""
+
+    def __init__(self, form: SemiExplicit, drive: Drive, horizon: float) -> None:
+        super().__init__(form, drive, np.array([horizon]), False)
+        C, traces = form.system.C, drive.values.shape[2]
+        self._readers = np.vstack([np.empty((0, C.shape[1])), *C.terms.values()])
+        self.record = History(self._history.degree, (len(self._readers), traces), 0.0)
+
+    def _accept(self, end: float, series: Array, natural: float) -> None:
+        super()._accept(end, series, natural)
+        self.record.append(end, self._readers @ series, natural)
+
+    @property
+    def size(self) -> Array:
+        return self._system.C.magnitude() @ self._size + self._system.D.magnitude()
 
 
 def _apply(matrix: Array, states: Array) -> Array:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import control_delay_bt as cd
-from tests.support import s
+from tests.support import neutral, pid_loop, s, values
 
 LAG = cd.delay(2) / (s + 1)
 OMEGA = np.array([1.0, 10, 100])
@@ -142,3 +142,81 @@ def test_the_reduction_plot_shows_the_error(sys, options):
     error, bound = result.plot().lines[0, 2]
     assert error.get_ydata().max() == pytest.approx(result.error, rel=0.03)
     assert bound.get_ydata()[0] == result.lower_bound
+
+
+def test_the_reduction_plot_shows_the_phase():
+    axes = cd.reduce_delay(LAG, 16).plot().figure.axes[3]
+    (omega, plant), (_, model) = (line.get_data() for line in axes.lines)
+    assert_allclose(plant, -np.degrees(2 * omega + np.arctan(omega)))
+    assert_allclose(model[omega < 1], plant[omega < 1], atol=5)
+    assert plant.min() < axes.get_ylim()[0] < model.min()
+    assert "rad/s" in axes.get_xlabel() and "deg" in axes.get_ylabel()
+
+
+def test_the_phase_axis_stays_near_the_margins():
+    plot = cd.bode_plot(2 * LAG, omega_limits=(0.1, 100), display_margins=True, dB=True)
+    low, high = plot.axes[1, 0].get_ylim()
+    assert -450 < low < -260 and 0 <= high < 90
+    # The gain is 1 at the square root of 3, where the phase has passed -180 degrees.
+    bar = next(line for line in plot.axes[1, 0].lines[1:] if line.get_linestyle() == "-")
+    assert_allclose(bar.get_ydata(), [-180, -60 - np.degrees(2 * np.sqrt(3))])
+
+
+def test_mimo_labels_lie_inside_the_figure():
+    plot = cd.bode_plot(plants.wood_berry()[:, 0], OMEGA[:2], dB=True)
+    labels = [axes.yaxis.label for axes in plot.axes[:, 0]]
+    assert [label.get_text().split("\n")[0] for label in labels[1:3]] == ["To top", "To bottom"]
+    assert all(text.get_window_extent().x0 >= 0 for text in labels + plot.figure.texts)
+
+
+@pytest.mark.parametrize(
+    ("loop", "options", "width"),
+    [
+        (0.5 * cd.delay(1) / s, {}, (2, 4)),
+        (4 * cd.delay(0.02) * (s + 1) ** 2 / s**3, {}, (9, 14)),  # it crosses the axis near -8
+        (0.5 * cd.delay(1) / s, {"max_curve_magnitude": 20}, (19, 23)),
+    ],
+)
+def test_the_critical_point_stays_readable(loop, options, width):
+    response = cd.nyquist_response(loop)
+    before = response.response.copy()
+    assert width[0] < cd.nyquist_plot(response, **options).axes[0, 0].get_xlim()[1] < width[1]
+    assert_allclose(response.response, before)
+
+
+@pytest.mark.parametrize(
+    ("sys", "chain"), [(pid_loop(), 2 * np.log(1 / 3)), (neutral(-8, 0, 1.05, 1), np.log(1.05))]
+)
+def test_a_chain_is_marked(sys, chain):
+    axes = cd.roots_plot(sys).axes[0, 0]
+    (line,) = (line for line in axes.lines if "chain" in line.get_label())
+    assert_allclose(line.get_xdata(), chain)
+    assert axes.get_xlim()[0] < chain < axes.get_xlim()[1]
+
+
+def test_a_line_right_of_the_unstable_roots_does_not_hide_them():
+    loop = cd.feedback(3 * LAG)
+    shown = cd.roots_plot(loop, min_real=5).lines[0][0].get_xdata()
+    assert shown.max() == pytest.approx(cd.spectral_abscissa(loop))
+
+
+def test_singular_values_of_systems_and_data():
+    plant = plants.wood_berry()
+    data = plant.frequency_response(OMEGA)
+    items = [plant, data, ct.singular_values_response(plant, OMEGA)]
+    expected = np.linalg.svd(values(plant, OMEGA), compute_uv=False).T
+    for lines in cd.singular_values_plot(items, OMEGA, title_frame="figure").lines:
+        assert_allclose([line.get_ydata() for line in lines], expected)
+
+
+def test_gang_of_four_plots():
+    quick = {"title_frame": "figure", "grid": False}
+    lines = cd.gangof4_plot(cd.gangof4_response(LAG, 0.5, OMEGA), **quick).lines
+    assert_allclose(lines[1, 1][0].get_ydata(), 1 / np.abs(1 + 0.5 * LAG(1j * OMEGA)))
+    plt.close()
+    pi = cd.append(0.375 * (1 + 1 / (8.29 * s)), -0.075 * (1 + 1 / (23.6 * s)))
+    lines = cd.gangof4_plot(plants.wood_berry(), pi, **quick).lines
+    peaks = [lines[1, 1][1].get_ydata().max(), lines[1, 0][0].get_ydata().max()]
+    assert_allclose(peaks, [2.099615, 0.536377], rtol=1e-3)
+    with pytest.raises(TypeError, match="positional"):
+        cd.gangof4_plot(LAG)

@@ -1,4 +1,4 @@
-"""Roots, norms, margins, responses and plots of a system.
+"""Roots, zeros, norms, margins, responses and plots of a system.
 
 Start at `roots.py`, the simplest. It knows delay systems only by their base class in `operands.py`,
 and imports neither `_api.models` nor `_api.reduction`.

@@ -13,9 +13,17 @@ from ..._checks import warn
 from ..._linalg.matrices import Array
 from ..._linalg.threads import single_thread
 from ..._model.realization import Realization
-from ..._plotting.bode import rescale_phase_axis
+from ..._plotting.bode import (
+    mark_frequencies,
+    mark_gain_margin,
+    mark_phase_margin,
+    name_rows,
+    narrow_phase_axis,
+    rescale_phase_axis,
+)
 from ..._properties.margins import loop_margins
 from ..operands import require_siso, system_behind
+from .frequency_arguments import plot_setting
 
 
 def bode_of_data(
@@ -32,13 +40,16 @@ def bode_of_data(
     grid = {"omega_limits": omega_limits, "omega_num": omega_num}
     if not any(map(system_behind, items)) and not resampled:
         data = items if len(items) > 1 else items[0]
-        return ct.bode_plot(data, omega, *fmt, **grid, display_margins=display_margins, **kwargs)
+        result = ct.bode_plot(data, omega, *fmt, **grid, display_margins=display_margins, **kwargs)
+        return with_whole_labels(result, items[0], kwargs)
     if "margins" in kwargs:  # python-control would take the margins from the samples
         warn("The keyword 'margins' is deprecated; use 'display_margins'.", FutureWarning)
         if display_margins is not None:
             raise TypeError("Give either display_margins or margins, not both.")
         display_margins = kwargs.pop("margins")
     responses = [_named(item) for item in items]
+    if display_margins:
+        kwargs.setdefault("grid", False)  # as in python-control: it would hide the marks
     if resampled:
         omega, grid = None, {}
     with_phase = kwargs.get("plot_phase")
@@ -46,8 +57,7 @@ def bode_of_data(
     kwargs["plot_phase"] = with_phase is None or bool(with_phase)
     kwargs["plot_magnitude"] = bool(kwargs.get("plot_magnitude", True))
     options = {
-        key: ct.config.defaults.get(f"freqplot.{key}") if kwargs.get(key) is None else kwargs[key]
-        for key in ("deg", "dB", "Hz", "wrap_phase", "initial_phase")
+        key: plot_setting(key, kwargs) for key in ("deg", "dB", "Hz", "wrap_phase", "initial_phase")
     }
     # With plot=True or False, python-control returns the deprecated (mag, phase, omega).
     plot = kwargs.pop("plot", None)
@@ -60,7 +70,8 @@ def bode_of_data(
             for axes in result.axes.flat:
                 axes.set_xlim(np.sort(np.ravel(omega_limits)) / (2 * np.pi if options["Hz"] else 1))
         if display_margins:
-            _mark_margins(result, responses, options)
+            _mark_margins(result, responses, options | {"with_phase": kwargs["plot_phase"]})
+        with_whole_labels(result, responses[0], kwargs)
     if plot is not None:
         result = ct.bode_plot(responses, plot=False, **kwargs)
         for target, response in zip(
@@ -69,6 +80,15 @@ def bode_of_data(
             if (phase := _phase(response, options)) is not None:
                 target[...] = phase.reshape(target.shape)
     return result
+
+
+def with_whole_labels(plot: Any, first: Any, kwargs: dict[str, Any]) -> Any:
+    """Return python-control's result, with the labels of a MIMO plot inside the figure."""
+    if not isinstance(plot, ct.ControlPlot):  # the deprecated (mag, phase, omega)
+        return plot
+    if name_rows(plot.axes, first.output_labels) and kwargs.get("ax") is None:
+        plot.figure.tight_layout()
+    return plot
 
 
 def _named(data: Any) -> Any:
@@ -126,14 +146,16 @@ def _exact_margins(system: Realization) -> tuple[float, float, float, float]:
 
 
 def _mark_margins(plot: Any, responses: list[Any], options: dict[str, Any]) -> None:
-    notes = []
-    for response in responses:
+    notes, ranges, turn = [], [], 360.0 if options["deg"] else 2 * np.pi
+    for k, response in enumerate(responses):
         system = system_behind(response)
         gm, pm, *frequencies = ct.margin(response) if system is None else _exact_margins(system)
         wcg, wcp = np.array(frequencies) / (2 * np.pi if options["Hz"] else 1)
-        for axes, omega in itertools.product(plot.axes.flat, (wcg, wcp)):
-            if 0 < omega < np.inf:
-                axes.axvline(omega, color="k", linestyle=":", zorder=-30)
+        mark_frequencies(plot.axes, np.array([wcg, wcp]))
+        if len(plot.axes) > options["with_phase"]:
+            mark_gain_margin(plot.lines[0, 0][k], gm, wcg, options["dB"])
+        if options["with_phase"]:
+            ranges.append(mark_phase_margin(plot.lines[-1, 0][k], pm / 360 * turn, wcp, wcg, turn))
         unit = "Hz" if options["Hz"] else "rad/s"
         gain = f"{20 * np.log10(gm):.2f} dB" if options["dB"] else f"{gm:.4g}"
         phase = f"{pm:.2f} deg" if options["deg"] else f"{np.radians(pm):.3f} rad"
@@ -141,5 +163,7 @@ def _mark_margins(plot: Any, responses: list[Any], options: dict[str, Any]) -> N
             f"{response.sysname}: Gm = {gain} (at {wcg:.4g} {unit}), "
             f"Pm = {phase} (at {wcp:.4g} {unit})"
         )
+    if ranges:
+        narrow_phase_axis(plot.axes[-1, 0], ranges)
     plot.axes[0, 0].set_title("\n".join(notes), fontsize="small")
     plot.figure.tight_layout()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import control as ct
 import numpy as np
 
 from ..._checks import real_number, whole_number
@@ -55,6 +56,11 @@ def shared_omega(
     if count is None:
         return default_omega(systems, limits)
     return np.geomspace(limits[0], limits[1], count)
+
+
+def plot_setting(key: str, options: dict[str, Any]) -> Any:
+    """Return an option of a frequency plot as it was given, or else python-control's setting."""
+    return ct.config.defaults.get(f"freqplot.{key}") if options.get(key) is None else options[key]
 
 
 def _sample_count(omega_num: int | None) -> int | None:

@@ -73,7 +73,9 @@ class DelayFrequencyResponse(ExactData):
         rows = positions_of(keys[0], self.output_labels, "output")
         columns = positions_of(keys[1], self.input_labels, "input")
         rows, columns = [i % self.noutputs for i in rows], [j % self.ninputs for j in columns]
-        return _knowing(super().__getitem__((rows, columns)), select(self._system, rows, columns))
+        return with_system(
+            super().__getitem__((rows, columns)), select(self._system, rows, columns)
+        )
 
     def _derived(self, data: Any, operation: Callable[..., Realization], *operands: Any) -> Any:
         """Return `data`, the result of `operation`, with its system if there is one."""
@@ -87,7 +89,7 @@ class DelayFrequencyResponse(ExactData):
                 return data
             result = operation(*systems)
             if result.D.shape == data.shape:
-                return _knowing(data, result)
+                return with_system(data, result)
         return data
 
     def __neg__(self) -> Any:
@@ -119,7 +121,7 @@ class DelayFrequencyResponse(ExactData):
         return bode_of_data([self], *args, **kwargs)
 
 
-def _knowing(data: Any, system: Realization) -> DelayFrequencyResponse:
+def with_system(data: Any, system: Realization) -> DelayFrequencyResponse:
     """Return python-control's `data`, which are samples of `system`, with that knowledge."""
     response = DelayFrequencyResponse.__new__(DelayFrequencyResponse)
     response.__dict__.update(vars(data))
@@ -150,4 +152,4 @@ def frequency_response(
         inputs=sys.input_labels,
         outputs=sys.output_labels,
     )
-    return _knowing(data, system)
+    return with_system(data, system)

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from ..._checks import real_number
 from ..._linalg.matrices import Array
+from ..._model.parsing import parse_matrix
+from ..._properties.disk_margins import disk_sizes, gain_and_phase, least_disk_size
 from ..._properties.margins import curve_of, least_destabilising_delay, loop_margins
-from ..operands import DelaySystem, require_siso, working_on
+from ..operands import DelaySystem, realization_of_system, require_siso, working_on
 from ..types import System
 
 Loop: TypeAlias = System | ct.FrequencyResponseData | Sequence[ArrayLike]
@@ -124,6 +126,83 @@ def delay_margin(sys: System) -> float:
     with working_on(sys) as system:
         require_siso(system, "The delay margin")
         return least_destabilising_delay(system)
+
+
+@overload
+def disk_margins(
+    L: System, omega: ArrayLike | None = ..., skew: float = ..., returnall: Literal[False] = ...
+) -> tuple[float, float, float]: ...
+@overload
+def disk_margins(
+    L: System, omega: ArrayLike, skew: float = ..., *, returnall: Literal[True]
+) -> tuple[Array, Array, Array]: ...
+@overload
+def disk_margins(
+    L: System, omega: ArrayLike | None = ..., skew: float = ..., returnall: bool = ...
+) -> tuple[float, float, float] | tuple[Array, Array, Array]: ...
+def disk_margins(
+    L: System, omega: ArrayLike | None = None, skew: float = 0.0, returnall: bool = False
+) -> tuple[float, float, float] | tuple[Array, Array, Array]:
+    """Return the disk margins of a loop in negative unit feedback, to 1e-6.
+
+    The disk margin is one over the peak of ``S + (skew - 1) / 2``, where S is the sensitivity. It
+    bounds the changes of gain and phase that the loop tolerates together. In a MIMO loop every
+    channel may change independently, and the peak is that of the upper bound on the structured
+    singular value, as in python-control. That bound is exact for up to three channels.
+
+    Parameters
+    ----------
+    L : DelayStateSpace, StateSpace or TransferFunction
+        The open loop, which must be square. A discrete-time one goes to python-control.
+    omega : array_like, optional
+        The frequencies for `returnall`. Unlike python-control's, the worst-case margins are taken
+        over all frequencies, and do not depend on these.
+    skew : float, optional
+        0 weighs a rise and a fall of the gain equally, 1 judges by S, and -1 by ``I - S``.
+    returnall : bool, optional
+        Whether to return the margins at each of `omega`, in place of the worst case.
+
+    Returns
+    -------
+    DM, DGM, DPM : float or ndarray
+        The disk margin, and the changes of the gain alone, in dB, and of the phase alone, in
+        degrees, that it allows in either direction. Those are inf if it allows every change.
+
+    Warns
+    -----
+    UserWarning
+        If the closed loop is unstable. All the margins are then 0.
+
+    Examples
+    --------
+    >>> import control as ct, control_delay_bt as cd
+    >>> print(*(f"{x:.4f}" for x in cd.disk_margins(ct.tf(2, [5, 1]) * cd.delay(1))))
+    1.1388 11.2336 59.3157
+    """
+    shift = real_number(skew, "skew")
+    sampled = isinstance(L, ct.StateSpace | ct.TransferFunction) and L.isdtime(strict=True)
+    if omega is None and (returnall or sampled):
+        raise ValueError(
+            "omega must list the frequencies, with returnall=True or for a discrete-time loop."
+        )
+    frequencies = np.atleast_1d(np.squeeze(parse_matrix(0 if omega is None else omega, "omega")))
+    if frequencies.ndim > 1 or frequencies.size == 0:
+        raise ValueError(f"omega must be a list of frequencies, got shape {frequencies.shape}.")
+    if sampled:
+        return ct.disk_margins(L, frequencies, shift, returnall)
+    realization_of_system(L, "L")
+    with working_on(L) as loop:
+        if loop.ninputs != loop.noutputs:
+            raise ValueError(
+                f"L must be square to close a loop, but has shape {loop.D.shape}. Give the product "
+                "of the plant and the controller."
+            )
+        if returnall:
+            sizes = disk_sizes(loop, shift, frequencies)
+            return sizes, *gain_and_phase(sizes, shift)
+        size = least_disk_size(loop, shift)
+    gain, phase = gain_and_phase(np.array([size]), shift)
+    return size, float(gain[0]), float(phase[0])
 
 
 def bandwidth(sys: Any, dbdrop: float) -> float:

@@ -1,7 +1,8 @@
-"""Bode, Nyquist and root plots of delay systems and plain ones."""
+"""Bode, Nyquist, singular-value and root plots of delay systems and plain ones."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Literal, TypeAlias
@@ -14,10 +15,11 @@ from numpy.typing import ArrayLike
 from ..._linalg.matrices import Array
 from ..._linalg.threads import single_thread
 from ..._plotting.roots import draw_roots
-from ..operands import DelaySystem, realization_of, system_behind
+from ..._projection.large_spectrum import Spectrum
+from ..operands import DelaySystem, realization_of, system_behind, working_on
 from ..types import System, Systems
-from .bode import bode_of_data
-from .frequency_arguments import shared_omega
+from .bode import bode_of_data, with_whole_labels
+from .frequency_arguments import parse_omega, plot_setting, shared_omega
 from .frequency_response import frequency_response
 from .nyquist import nyquist_response
 from .roots import characteristic_roots
@@ -32,7 +34,9 @@ _RESPONSE_OPTIONS = (
     "indent_points",
     "encirclement_threshold",
 )
-
+#: python-control's radius for a Nyquist plot, the least that is used in its place, and how many
+#: times as far out as a crossing of the negative real axis that must be.
+_SHIPPED_RADIUS, _LEAST_RADIUS, _HEADROOM = 15, 3.0, 1.5
 
 #: A system or its response, or several of them.
 Plottable: TypeAlias = System | ct.FrequencyResponseData | ct.NyquistResponseData | Sequence[Any]
@@ -78,7 +82,7 @@ def bode_plot(
     options: dict[str, Any] = {"omega_limits": omega_limits, "omega_num": omega_num}
     options |= {"display_margins": display_margins, **kwargs}
     if not any(isinstance(item, DelaySystem) or system_behind(item) for item in items):
-        return ct.bode_plot(data, omega, *fmt, **options)
+        return with_whole_labels(ct.bode_plot(data, omega, *fmt, **options), items[0], kwargs)
     if all(isinstance(item, ct.FrequencyResponseData) for item in items):
         return bode_of_data(items, omega, *fmt, **options)
     responses = _responses(items, omega, omega_limits, omega_num)
@@ -89,6 +93,9 @@ def nyquist_plot(
     data: Plottable, omega: ArrayLike | None = None, *args: Any, **kwargs: Any
 ) -> ct.ControlPlot:
     """Draw the Nyquist curves of SISO loops. `nyquist_response` gives their counts.
+
+    A curve that runs far out, as with an integrator, is compressed into a circle that keeps -1
+    readable. The option `max_curve_magnitude` sets its radius.
 
     Parameters
     ----------
@@ -117,7 +124,91 @@ def nyquist_plot(
         else nyquist_response(item, omega, **options)
         for item in (data if isinstance(data, list | tuple) else [data])
     ]
-    return ct.nyquist_plot(responses, None, *args, **kwargs)
+    if "max_curve_magnitude" not in kwargs:
+        kwargs["max_curve_magnitude"] = _curve_magnitude(responses)
+    # python-control compresses the curves in place.
+    return ct.nyquist_plot(copy.deepcopy(responses), None, *args, **kwargs)
+
+
+def _curve_magnitude(responses: list[Any]) -> float:
+    """Return the radius into which python-control is to compress the curves.
+
+    Its own leaves the region round -1 too small to read. A curve that it would compress anyway
+    gets the least radius that leaves every crossing of the negative real axis where it is.
+    """
+    setting = ct.config.defaults["nyquist.max_curve_magnitude"]
+    if setting != _SHIPPED_RADIUS or all(np.abs(r.response).max() <= setting for r in responses):
+        return setting
+    sizes = [0.0]
+    for response in responses:
+        values = response.response
+        on_axis = response.contour.real == 0 if not response.dt else np.isfinite(values)
+        crosses = (values.imag[:-1] * values.imag[1:] <= 0) & on_axis[:-1] & on_axis[1:]
+        sizes.extend(-values.real[1:][crosses])
+    return float(np.clip(_HEADROOM * max(sizes), _LEAST_RADIUS, setting))
+
+
+def singular_values_plot(
+    data: Plottable,
+    omega: ArrayLike | None = None,
+    *fmt: Any,
+    omega_limits: ArrayLike | None = None,
+    omega_num: int | None = None,
+    **kwargs: Any,
+) -> ct.ControlPlot:
+    """Draw the singular values of one or more systems over frequency.
+
+    Parameters
+    ----------
+    data : system, frequency response or list of them
+        Delay systems, plain ones, frequency data and the results of
+        `control.singular_values_response` can be mixed.
+    omega, omega_limits, omega_num : optional
+        The frequencies, as in python-control. The default follows resonances and delays.
+    *fmt
+        Matplotlib format strings.
+    **kwargs
+        The other options of `control.singular_values_plot`.
+
+    Returns
+    -------
+    control.ControlPlot
+        The figure, axes and lines.
+
+    Examples
+    --------
+    >>> import control as ct, control_delay_bt as cd
+    >>> plant = cd.append(ct.tf(1, [1, 1]) * cd.delay(2), ct.tf(3, [1, 2]))
+    >>> len(cd.singular_values_plot(plant).lines[0])
+    2
+    """
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    if all(isinstance(item, ct.StateSpace | ct.TransferFunction) for item in items):
+        grid = {"omega_limits": omega_limits, "omega_num": omega_num}
+        return ct.singular_values_plot(data, omega, *fmt, **grid, **kwargs)
+    if not all(isinstance(item, ct.FrequencyResponseData) for item in items):
+        pairs = zip(items, _responses(items, omega, omega_limits, omega_num), strict=True)
+        items = [item if _are_singular_values(item) else response for item, response in pairs]
+        omega, omega_num = None, None
+    if omega_limits is not None:
+        omega_limits = parse_omega(omega_limits) / (2 * np.pi if plot_setting("Hz", kwargs) else 1)
+    grid = {"omega_limits": omega_limits, "omega_num": omega_num}
+    return ct.singular_values_plot(
+        list(map(_singular_values, items)), omega, *fmt, **grid, **kwargs
+    )
+
+
+def _are_singular_values(item: Any) -> bool:
+    return getattr(item, "plot_type", None) == "svplot"
+
+
+def _singular_values(response: Any) -> Any:
+    if _are_singular_values(response):
+        return response
+    finite = np.isfinite(response.frdata).all(axis=(0, 1))  # a pole leaves a gap in the curves
+    values = ct.singular_values_response(response, response.omega[finite])
+    values.sysname = response.sysname or response.name
+    return values
 
 
 def roots_plot(
@@ -125,12 +216,16 @@ def roots_plot(
 ) -> ct.ControlPlot:
     """Draw the characteristic roots of one or more systems.
 
+    Unstable roots are circled. The rightmost chain of a neutral system, whose infinitely many
+    roots cannot all be drawn, is a dashed line. So an unstable system never looks stable.
+
     Parameters
     ----------
     sysdata : system or list of systems
         Delay systems and plain ones can be mixed.
     min_real : float, optional
-        Draw every root right of this line; see `characteristic_roots`.
+        Draw every root right of this line; see `characteristic_roots`. If that would hide all
+        the unstable roots, the rightmost ones are drawn instead.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default a new figure.
 
@@ -147,8 +242,21 @@ def roots_plot(
     6
     """
     systems: Sequence[Any] = sysdata if isinstance(sysdata, list | tuple) else [sysdata]
-    roots = [characteristic_roots(sys, min_real) for sys in systems]
-    return ct.ControlPlot(*draw_roots(roots, [sys.name for sys in systems], ax))
+    found = [_roots_and_chain(sys, min_real) for sys in systems]
+    roots, chains = [pair[0] for pair in found], [pair[1] for pair in found]
+    return ct.ControlPlot(*draw_roots(roots, chains, [sys.name for sys in systems], ax))
+
+
+def _roots_and_chain(sys: Any, min_real: float | None) -> tuple[Array, float]:
+    roots = None if min_real is None else characteristic_roots(sys, min_real)
+    with working_on(sys) as system:
+        spectrum = Spectrum(system)
+        if roots is None:
+            roots = spectrum.default_roots()[0]
+        elif min_real and min_real > 0 and not roots.size:
+            roots = spectrum.default_roots()[0]
+            roots = roots[roots.real >= 0]
+        return roots, spectrum.chain
 
 
 def _responses(items: list[Any], omega: Any, omega_limits: Any, omega_num: int | None) -> list[Any]:

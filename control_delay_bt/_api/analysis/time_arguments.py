@@ -27,6 +27,7 @@ _ALIASES = {
     "output": "output_indices",
     "T_num": "timepts_num",
     "return_x": "return_states",
+    "yfinal": "final_output",
 }
 
 

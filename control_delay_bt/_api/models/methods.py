@@ -20,6 +20,7 @@ from ..analysis.time_responses import (
     initial_response,
     step_response,
 )
+from ..analysis.zeros import zeros
 from ..operands import DelaySystem
 
 
@@ -37,12 +38,48 @@ class AnalysisMethods(DelaySystem):
         """
         return characteristic_roots(self)
 
-    def zeros(self) -> Array:
-        """Raise NotImplementedError: zeros are not computed."""
-        raise NotImplementedError(
-            "The zeros of a delay system are not computed. Use roots_plot for its roots, or take "
-            "the zeros of a model from balred_delay."
-        )
+    def zeros(self, min_real: float | None = None, *, radius: float | None = None) -> Array:
+        """Return the zeros of a square system in a region, counted by the argument principle.
+
+        They are the roots of det [[s E - A(s), -B(s)], [C(s), D(s)]]. A dead time adds none. As
+        in `control.StateSpace.zeros`, hidden modes are among them; `minreal` removes those.
+
+        Parameters
+        ----------
+        min_real : float, optional
+            Return every zero right of this line. The default is like that of
+            `characteristic_roots`: all the zeros if they are finitely many, else the rightmost.
+        radius : float, optional
+            Return every zero with ``abs(s) <= radius``, and right of `min_real` if that is given.
+            Use it where infinitely many zeros lie right of the line.
+
+        Returns
+        -------
+        ndarray
+            Complex, rightmost first, each zero as often as its multiplicity.
+
+        Raises
+        ------
+        NotImplementedError
+            If the system is not square, is singular at every s, or has more than 200 states.
+        ValueError
+            If the region holds more than 2,000 zeros, or infinitely many.
+
+        Warns
+        -----
+        UserWarning
+            If no region is given and no zeros are the rightmost. Those in a disk are returned.
+
+        Examples
+        --------
+        >>> import control as ct, control_delay_bt as cd
+        >>> s = ct.tf("s")
+        >>> ((s - 2) / (s + 1) ** 2 * cd.delay(5)).zeros()
+        array([2.+0.j])
+        >>> ((s + cd.delay(1)) / (s + 1) ** 2).zeros(-1).round(4)
+        array([-0.3181+1.3372j, -0.3181-1.3372j])
+        """
+        return zeros(self, min_real, radius)
 
     def frequency_response(
         self,

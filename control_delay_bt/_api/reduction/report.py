@@ -12,6 +12,7 @@ import numpy as np
 from ..._checks import warn
 from ..._linalg.threads import single_thread
 from ..._plotting.reduction import draw_reduction
+from ..._properties.compared_phases import compared_phases
 from ..._reduction.candidate import Candidate
 from ..._reduction.curves import reduction_curves
 from ..._reduction.problem import SMALLER_MODELS, Problem
@@ -129,12 +130,14 @@ class DelayReduction:
     def plot(self) -> ct.ControlPlot:
         """Draw the Hankel values, both responses, and the error against its lower bound.
 
-        With `weight` or `controller`, the values and the error are the weighted ones.
+        With `weight` or `controller`, the values and the error are the weighted ones. Of a MIMO
+        system it shows the largest singular value, and the phase of the strongest entry.
 
         Returns
         -------
         control.ControlPlot
-            With three axes side by side.
+            With three axes side by side. That of the phase, under the middle one, is
+            ``figure.axes[3]``.
 
         Examples
         --------
@@ -144,9 +147,12 @@ class DelayReduction:
         """
         with single_thread():
             omega, gains = reduction_curves(self._problem, self._candidate)
-        drawing = draw_reduction(
-            self.hsv, self.model.nstates, omega, gains, self.error, self.lower_bound, self._measure
-        )
+            model = self._problem.whole(self._candidate).realization
+            (i, j), phases = compared_phases(self._problem.response._plant, model, omega)
+        ends = self.model.input_labels[j], self.model.output_labels[i]
+        entry = "" if self.model.issiso() else " to ".join(ends)
+        curves, errors = (omega, gains, phases, entry), (self.error, self.lower_bound)
+        drawing = draw_reduction(self.hsv, self.model.nstates, *curves, *errors, self._measure)
         return ct.ControlPlot(*drawing)
 
     @property

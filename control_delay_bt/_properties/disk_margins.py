@@ -1,0 +1,128 @@
+"""Disk margins of a square loop: the largest disk of changes in each channel that it tolerates."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import warn
+from .._frequency.peak import finite
+from .._frequency.stable_part import StableResponse
+from .._linalg.matrices import Array
+from .._model.algebra import feedback, gain, weighted
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.evaluation import evaluate
+from .._model.rational import Rational
+from .._model.realization import Realization
+from .._projection.large_spectrum import Spectrum
+from .._roots.infinity import high_frequency_part
+from .._roots.torus import Torus
+from .default_grids import default_limits
+from .norms import InfiniteNormError, system_norm
+from .structured_gain import structured_gain
+from .visibility import without_hidden_axis_chains
+
+#: The relative accuracy of the peak.
+_ACCURACY = 1e-6
+#: A gain below this share of the highest so far is needed only roughly.
+_ROUGH = 0.8
+#: A disk that comes this near to holding the gain 0 or infinity holds it, but for rounding.
+_ROUNDING = 1e-12
+
+
+def least_disk_size(loop: Realization, skew: float) -> float:
+    """Return the disk margin over all frequencies, or 0 with a warning for an unstable loop."""
+    closed = _skewed_sensitivity(loop, skew)
+    if not _is_stable(closed):
+        return 0.0
+    try:
+        if loop.ninputs == 1:
+            peak = system_norm(closed, False, _ACCURACY)
+        else:
+            peak = system_norm(_in_like_units(closed), False, _ACCURACY, _StructuredResponse)
+    except InfiniteNormError:
+        warn("The closed loop has poles on the imaginary axis; its disk margins are 0.")
+        return 0.0
+    return 1 / peak if peak else np.inf
+
+
+def disk_sizes(loop: Realization, skew: float, omega: Array) -> Array:
+    """Return the disk margin at each frequency, or zeros with a warning for an unstable loop."""
+    closed, sizes = _skewed_sensitivity(loop, skew), np.zeros(len(omega))
+    if _is_stable(closed):
+        values = evaluate(closed, 1j * omega)
+        regular = np.isfinite(values).all(axis=(1, 2))
+        with np.errstate(divide="ignore"):
+            sizes[regular] = 1 / structured_gain(values[regular])
+    return sizes
+
+
+def gain_and_phase(sizes: Array, skew: float) -> tuple[Array, Array]:
+    """Return the gain margins in dB and the phase margins in degrees of disks of these sizes.
+
+    A disk holds the factors (2 + (1 - skew) d) / (2 - (1 + skew) d) with abs(d) below its size.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = 2 / sizes
+        # The factor by which the gain may rise, and that by which it may fall.
+        ratios = [(inverse + 1 - k, inverse - 1 - k) for k in (skew, -skew)]
+        rise, fall = (np.where(b > _ROUNDING * inverse, a / b, np.inf) for a, b in ratios)
+        decibels = np.where(sizes > 0, 20 * np.log10(np.minimum(rise, fall)), 0.0)
+        room = inverse**2 - skew**2
+        phase = np.where(room > 0, 2 * np.degrees(np.arctan(1 / np.sqrt(room))), np.inf)
+    return decibels, phase
+
+
+def _skewed_sensitivity(loop: Realization, skew: float) -> Realization:
+    identity = np.eye(loop.ninputs)
+    sensitivity = feedback(gain(identity), without_hidden_axis_chains(loop), -1.0)
+    return replace(sensitivity, D=sensitivity.D + DelayedMatrix.constant((skew - 1) / 2 * identity))
+
+
+def _is_stable(closed: Realization) -> bool:
+    """Tell whether no root is right of the axis, and warn if one is.
+
+    A root on the axis may be hidden, as the integrator of a hold is. If not, it shows in the gain.
+    """
+    spectrum = Spectrum(closed)
+    if spectrum.stability().stable:
+        return True
+    if spectrum.chain < 0 and spectrum.touches_axis() and not spectrum.count_unstable(False):
+        return True
+    warn("The closed loop is unstable; its disk margins are 0.")
+    return False
+
+
+def _in_like_units(closed: Realization) -> Realization:
+    """Balance the channels. That keeps the structured gain, and brings the 2-norm near to it."""
+    low, high = default_limits([closed], None)
+    values = np.abs(evaluate(closed, 1j * np.geomspace(low, high, 20)))
+    sizes = np.where(np.isfinite(values), values, 0.0).max(axis=0)
+    np.fill_diagonal(sizes, 0)
+    scale = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+    return weighted(np.diag(1 / scale), closed, np.diag(scale))
+
+
+class _StructuredResponse(StableResponse):
+    """A response whose peak search measures the structured gain."""
+
+    _highest = 0.0
+
+    def misfit(self, model: Rational, omega: Array | None = None) -> Array:
+        errors = finite(self.errors(model, omega), self.omega if omega is None else omega)
+        gains = structured_gain(errors, _ROUGH * self._highest)
+        self._highest = gains.max(initial=self._highest)
+        return gains
+
+    def limit(self, feedthrough: Array) -> float:
+        limit = high_frequency_part(self.system)
+        if not limit.delays:
+            return float(structured_gain((limit.D.instantaneous - feedthrough)[None])[0])
+
+        def at(factors: dict[float, Array]) -> Array:
+            A, B, C, D = (getattr(limit, name).with_factors(factors) for name in "ABCD")
+            return structured_gain(D - C @ np.linalg.solve(A, B) - feedthrough)
+
+        return Torus.of(limit.delays).maximum(at)

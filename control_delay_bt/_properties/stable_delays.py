@@ -1,0 +1,122 @@
+"""The ranges of the delay in which a system is stable, from the crossings of its blocks."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._checks import warn
+from .._linalg.factorisation import is_singular_matrix
+from .._linalg.matrices import EPS, Array
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import count_algebraic
+from .._model.realization import LARGE_STATES, Realization
+from .._projection.large_spectrum import Spectrum
+from .._roots.argument_principle import TooManyRootsError
+from .._roots.block import BlockRoots
+from .._roots.blocks import blocks_of
+from .._roots.region_search import RoundingError
+from .axis_crossings import axis_crossings, highest_frequency
+
+#: Crossings this close, relatively, are at the same delay.
+_SAME_DELAY = 1e3 * EPS
+#: An end of a stable range that is less certain than this, relatively, gets a warning.
+_ACCURACY = 1e-5
+#: The number of unstable roots is confirmed in up to this many ranges, if it is at most `_FEW`.
+_CHECKS, _FEW = 8, 50
+
+
+def stable_ranges(system: Realization, max_delay: float) -> Array:
+    """Return the (from, to) rows of the longest delay between which the system is stable."""
+    spectrum, never = Spectrum(system), np.empty((0, 2))
+    parts = blocks_of(spectrum.normal)
+    # None of these depends on the scale of the delays.
+    if np.any(parts.eigenvalues.real >= 0) or spectrum.chain >= 0:
+        return never
+    blocks = []
+    for block in parts.searched:
+        if not block.A.delays:
+            if not Spectrum(block).stability().stable:
+                return never
+        elif is_singular_matrix(block.characteristic(0.0)):
+            return never
+        elif count_algebraic(block) < block.nstates:
+            blocks.append(block)
+    if (size := max((block.nstates for block in blocks), default=0)) > LARGE_STATES:
+        raise ValueError(
+            f"sys has a delayed loop through {size:,} states, above the limit of {LARGE_STATES} "
+            "for stable_delays. Reduce its delay-free part with balred_delay before closing the "
+            "loop, or ask is_stable at single delays."
+        )
+    ranges = np.array([[0.0, max_delay]])
+    if blocks:
+        ranges = _between_crossings(blocks, system.delays[-1], max_delay)
+    if ranges.size:
+        spectrum.warn_if_fragile()
+    return ranges
+
+
+def _between_crossings(blocks: list[Realization], longest: float, max_delay: float) -> Array:
+    start, end, change = _merged_crossings(blocks, longest, max_delay)
+    # Gap k lies between crossing k and the next one, and is certainly free of crossings.
+    gaps = np.column_stack([end, np.append(start[1:], max_delay)])
+    exists = gaps[:, 0] < gaps[:, 1]
+    if not exists[0]:
+        return np.empty((0, 2))
+    counts = np.cumsum(np.append(0, change[1:]))
+    # The shorter the delay, the fewer roots lie near the axis, and the cheaper is the count.
+    radian = min(longest / max(b.A.delays) / highest_frequency(b) for b in blocks)
+    trials = np.minimum(gaps.mean(axis=1), 2 * gaps[:, 0] + radian)
+    counts += _count_unstable(blocks, trials[0] / longest)
+    stable = np.flatnonzero(exists & (counts == 0))
+    wide = gaps[:, 1] > (1 + _ACCURACY) * gaps[:, 0]
+    checked = [*stable[wide[stable]][-_CHECKS:], *np.flatnonzero(wide & (counts <= _FEW))[-1:]]
+    confirmed = counts[exists].min() >= 0
+    for k in set(checked) - {0}:
+        with suppress(TooManyRootsError, RoundingError):
+            confirmed &= _count_unstable(blocks, trials[k] / longest) == counts[k]
+    if not confirmed:
+        raise RuntimeError(
+            "The axis crossings that were found disagree with a count of the unstable roots, so "
+            "the stable delays cannot be given. Give a minimal, well-scaled realization of sys, "
+            "or ask is_stable at single delays."
+        )
+    centres = np.concatenate([[0.0], (start + end)[1:] / 2, [max_delay]])
+    ranges = np.minimum(np.column_stack([centres[stable], centres[stable + 1]]), max_delay)
+    doubt = np.abs(ranges - gaps[stable]).max(axis=1, initial=0.0)
+    if np.any(doubt > _ACCURACY * ranges[:, 1]):
+        warn(
+            f"The ends of the stable delays are certain only to within {doubt.max():.1g}: a "
+            "multiple or very slow root stays within rounding of the imaginary axis for that long."
+        )
+    return ranges
+
+
+def _merged_crossings(
+    blocks: list[Realization], longest: float, max_delay: float
+) -> tuple[Array, Array, Array]:
+    """Return the disjoint ranges of the crossings, ascending, and the net change over each.
+
+    The first range always starts at zero, whether or not a root is on the axis there.
+    """
+    rows = [np.zeros((1, 3))]
+    for block in blocks:
+        share = max(block.A.delays) / longest
+        found = axis_crossings(block, share * max_delay)
+        rows.append(np.column_stack([found.start / share, found.end / share, found.change]))
+    table = np.concatenate(rows)
+    table = table[table[:, 0] < max_delay]
+    start, end, change = table[np.argsort(table[:, 0])].T
+    reached = np.maximum.accumulate(end) * (1 + _SAME_DELAY)
+    firsts = np.flatnonzero(np.append(True, start[1:] > reached[:-1]))
+    return start[firsts], np.maximum.reduceat(end, firsts), np.add.reduceat(change, firsts)
+
+
+def _count_unstable(blocks: list[Realization], factor: float) -> int:
+    """Count the roots right of the axis, with every delay multiplied by `factor`."""
+    count = 0
+    for block in blocks:
+        A = DelayedMatrix(((factor * h, m) for h, m in block.A.terms.items()), block.A.shape)
+        count += BlockRoots(Realization.autonomous(A, block.E)).count_unstable(with_axis=False)
+    return count
