@@ -7,15 +7,15 @@ from contextlib import suppress
 import numpy as np
 
 from .._checks import warn
-from .._linalg.factorisation import is_singular_matrix
 from .._linalg.matrices import EPS, Array
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic
 from .._model.realization import LARGE_STATES, Realization
 from .._projection.large_spectrum import Spectrum
-from .._roots.argument_principle import TooManyRootsError
+from .._roots.argument_principle import NOISE_LIMIT, TooManyRootsError
 from .._roots.block import BlockRoots
 from .._roots.blocks import blocks_of
+from .._roots.determinant import sample
 from .._roots.region_search import RoundingError
 from .axis_crossings import axis_crossings, highest_frequency
 
@@ -34,13 +34,13 @@ def stable_ranges(system: Realization, max_delay: float) -> Array:
     # None of these depends on the scale of the delays.
     if np.any(parts.eigenvalues.real >= 0) or spectrum.chain >= 0:
         return never
-    blocks = []
+    blocks, longest = [], max(system.delays, default=0.0)
     for block in parts.searched:
         if not block.A.delays:
             if not Spectrum(block).stability().stable:
                 return never
-        elif is_singular_matrix(block.characteristic(0.0)):
-            return never
+        elif sample(block, np.zeros(1), 1 / longest).noise[0] > NOISE_LIMIT:
+            return never  # a root at zero
         elif count_algebraic(block) < block.nstates:
             blocks.append(block)
     if (size := max((block.nstates for block in blocks), default=0)) > LARGE_STATES:
@@ -51,7 +51,7 @@ def stable_ranges(system: Realization, max_delay: float) -> Array:
         )
     ranges = np.array([[0.0, max_delay]])
     if blocks:
-        ranges = _between_crossings(blocks, system.delays[-1], max_delay)
+        ranges = _between_crossings(blocks, longest, max_delay)
     if ranges.size:
         spectrum.warn_if_fragile()
     return ranges

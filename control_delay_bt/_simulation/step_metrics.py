@@ -169,7 +169,7 @@ class _Entry:
 
     def _peak(self, endless: bool) -> dict[str, float]:
         times, sizes = self._curve.times, np.abs(self._curve.values)
-        if self._only_approaches(self._final, sizes.max() - abs(self._final)):
+        if self._only_approaches(sizes, abs(self._final)):
             if endless:
                 return {"Peak": abs(self._final), "PeakTime": np.inf}
             if abs(sizes[-1] - abs(self._final)) <= self._noise:
@@ -177,24 +177,26 @@ class _Entry:
         first = np.argmax(sizes >= sizes.max() - self._rounding)
         return {"Peak": sizes.max(), "PeakTime": times[first]}
 
-    def _only_approaches(self, level: float, excess: float) -> bool:
-        """Tell whether the curve, which exceeds `level` by `excess`, only tends to that level.
+    def _only_approaches(self, sizes: Array, level: float) -> bool:
+        """Tell whether `sizes`, which stand for the curve, tend to `level` and stay below it.
 
-        It may instead arrive there at a corner, as the output of a hold does, or start there.
+        They may instead arrive there at a corner, as the output of a hold does, or start there.
         """
-        if np.isinf(level) or excess > self._noise or abs(level - self._final) > self._noise:
+        if np.isinf(level) or abs(level - abs(self._final)) > self._noise:
             return False
-        gaps = np.abs(np.abs(self._curve.values) - abs(level))
-        first = int(np.argmax(gaps <= self._noise))
-        return not (gaps[first] <= self._rounding and self._curve.has_corner(first))
+        if sizes.max() > level + self._noise:
+            return False
+        first = int(np.argmax(sizes >= level - self._noise))
+        return not (level - sizes[first] <= self._rounding and self._curve.has_corner(first))
 
     def _reaching(self, share: float) -> tuple[int, float, float] | None:
         """Return the next point, the time and the value where `share` of the target is reached."""
         level = share * self._target
-        beyond = self._sign * (self._curve.values - level)
-        if beyond.max() < -self._rounding or self._only_approaches(level, beyond.max()):
+        sizes = self._sign * self._curve.values
+        reached = sizes >= abs(level) - self._rounding
+        if not reached.any() or self._only_approaches(sizes, abs(level)):
             return None
-        index = int(np.argmax(beyond >= -self._rounding))
+        index = int(np.argmax(reached))
         return index, *self._curve.crossing(index, level)
 
     def _settling_time(self) -> float:

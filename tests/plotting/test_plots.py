@@ -209,6 +209,12 @@ def test_singular_values_of_systems_and_data():
         assert_allclose([line.get_ydata() for line in lines], expected)
 
 
+def test_singular_values_beside_a_sampled_model():
+    sampled = ct.tf(1, [1, -0.5], 0.1)
+    line = cd.singular_values_plot([LAG, sampled], OMEGA, title_frame="figure").lines[1][0]
+    assert_allclose(line.get_ydata(), np.abs(sampled(np.exp(0.1j * OMEGA[:2]))))
+
+
 def test_gang_of_four_plots():
     quick = {"title_frame": "figure", "grid": False}
     lines = cd.gangof4_plot(cd.gangof4_response(LAG, 0.5, OMEGA), **quick).lines

@@ -42,7 +42,7 @@ def test_a_narrow_peak_and_a_peak_at_infinity():
     assert cd.disk_margins(resonant)[0] == pytest.approx(1 / peak, rel=1e-6)
     assert 1 / peak < 1.1
     assert_allclose(cd.disk_margins(1 / s), [2, np.inf, 90])
-    assert_allclose(cd.disk_margins(cd.delay(1) * 0.5 * s / (s + 1))[0], 2 / 3)
+    assert_allclose(cd.disk_margins(-0.5 * s / (s + 1))[0], 2 / 3)
 
 
 @pytest.mark.parametrize(
@@ -120,3 +120,9 @@ def test_the_gang_of_four_of_plain_systems_is_python_controls():
         assert getattr(ours, name) == getattr(theirs, name)
     with pytest.raises(ValueError, match="C has shape"):
         cd.gangof4_response(COLUMN, PI[0, :])
+
+
+def test_a_neutral_mimo_loop_has_the_margin_of_its_worst_channel():
+    # Where the gain -0.5 comes round, S - 1/2 is 3/2.
+    loop = np.array([[0.5, 7], [0, 0.2]]) * cd.delay(1)
+    assert cd.disk_margins(loop)[0] == pytest.approx(2 / 3)

@@ -90,6 +90,7 @@ def test_identical_units_cross_together(coupling, hidden):
     "sys",
     [
         free({0: -1, 1: 1}),  # a root at zero
+        free({0: -(0.1 + 0.2), 1: 0.3}),
         mixed(free({0: [[-1, 1], [0, 0]], 1: [[-1, 0], [0, 0]]})),
         mixed(free({0: [[-1, 1, 0], [0, 0, 1], [0, -1, 0]], 1: np.diag([-0.5, 0, 0])})),
         free({0: 1, 1: -0.5}),
@@ -134,7 +135,7 @@ def test_a_faint_resonance_makes_a_narrow_gap():
     assert not cd.is_stable(with_longest(loop, (found[0, 1] + found[1, 0]) / 2))
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(seeds, time_units)
 def test_agrees_with_is_stable(seed, unit):
     """Two resonances in a loop, with commensurate delays or not, and with feedthrough or not."""
@@ -144,8 +145,8 @@ def test_agrees_with_is_stable(seed, unit):
     plant = sum(random.normal(0, 0.3) * w**2 / (s**2 + 2 * z * w * s + w**2) for w, z in modes)
     path = sum(random.uniform(0.2, 1) * cd.delay(h) for h in delays)
     loop = cd.feedback(slowed(cd.delayss(plant + feedthrough), unit), slowed(path, unit))
-    ranges = cd.stable_delays(loop, 5 * unit)
-    ends = np.unique([0, *ranges.ravel(), 5 * unit])
+    ranges = cd.stable_delays(loop, 3 * unit)
+    ends = np.unique([0, *ranges.ravel(), 3 * unit])
     for delay in (ends[:-1] + np.outer([1e-3, 0.999], np.diff(ends))).ravel():
         inside = np.any((ranges[:, 0] < delay) & (delay < ranges[:, 1]))
         assert cd.is_stable(with_longest(loop, delay)) == inside

@@ -206,8 +206,10 @@ def _singular_values(response: Any) -> Any:
     if _are_singular_values(response):
         return response
     finite = np.isfinite(response.frdata).all(axis=(0, 1))  # a pole leaves a gap in the curves
-    values = ct.singular_values_response(response, response.omega[finite])
-    values.sysname = response.sysname or response.name
+    # python-control cannot resample discrete-time data, so the timebase is put back afterwards.
+    data = ct.FrequencyResponseData(response.frdata[..., finite], response.omega[finite])
+    values = ct.singular_values_response(data, data.omega)
+    values.sysname, values.dt = response.sysname or response.name, response.dt
     return values
 
 
