@@ -29,9 +29,9 @@ def lobe_delays(k: np.ndarray) -> np.ndarray:
 
 figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
 distance = 0.0
-for k in np.linspace(0.03, 0.6, 20):
+for k in np.linspace(0.04, 0.6, 15):
     ranges = cd.stable_delays(turning(k), LONGEST)
-    bars = axes.hlines(np.full(len(ranges), k), *ranges.T, linewidth=7, color="lightsteelblue")
+    bars = axes.hlines(np.full(len(ranges), k), *ranges.T, linewidth=9, color="lightsteelblue")
     for end in ranges[(ranges > 0) & (ranges < LONGEST)]:
         distance = max(distance, np.abs(lobe_delays(np.array([k])) - end).min())
 print(f"Largest distance from the lobes in closed form: {distance:.1e}")

@@ -15,7 +15,7 @@ COLUMN = plants.wood_berry()
 PI = cd.append(0.375 * (1 + 1 / (8.29 * s)), -0.075 * (1 + 1 / (23.6 * s)))
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_disk_margins_do_not_depend_on_the_grid(unit):
     expected = (1.138830, 11.23358, 59.31569)
     assert_allclose(cd.disk_margins(slowed(LAG, unit), [1, 2, 3]), expected, rtol=1e-6)

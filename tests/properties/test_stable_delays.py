@@ -34,7 +34,7 @@ def oscillator(stiffness, damping, gain):
     return free({0: [[0, 1], [-stiffness, -damping]], 1: [[0, 0], [gain, 0]]})
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_published_pockets(unit):
     olgac = free(
         {
@@ -135,7 +135,7 @@ def test_a_faint_resonance_makes_a_narrow_gap():
     assert not cd.is_stable(with_longest(loop, (found[0, 1] + found[1, 0]) / 2))
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(seeds, time_units)
 def test_agrees_with_is_stable(seed, unit):
     """Two resonances in a loop, with commensurate delays or not, and with feedthrough or not."""

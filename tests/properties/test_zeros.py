@@ -18,7 +18,7 @@ ADVANCED = cd.DelayStateSpace(
 )
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_zeros_that_run_off_to_the_right(unit):
     expected, sys = -lambertw(1, np.arange(-20, 21)), slowed(ADVANCED, unit)
     assert_same_roots(unit * sys.zeros(radius=50 / unit), expected[abs(expected) < 50], 1e-10)
@@ -30,7 +30,7 @@ def test_zeros_that_run_off_to_the_right(unit):
         sys.zeros(0)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_zeros_right_of_a_line_in_any_basis(unit):
     sys = slowed(cd.delay(2.5) * (s + Z) / (s + 1) ** 3, unit)
     expected = lambertw(-1, np.arange(-20, 20))

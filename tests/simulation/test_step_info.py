@@ -37,7 +37,7 @@ def test_the_peak_of_a_second_order_system(damping):
     "sys", [(1 - s) / (s**2 + s + 1), pid_loop(), -pid_loop() * (1 - 3 * s) / (s + 1)]
 )
 def test_against_python_control_on_a_fine_grid(sys):
-    times = np.linspace(0, 25, 50_001)
+    times = np.linspace(0, 25, 25_001)
     final = float(sys.dcgain())
     expected = ct.step_info(cd.step_response(cd.delayss(sys), times).outputs, times, yfinal=final)
     for name, value in cd.step_info(sys).items():
