@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
         ("smith_predictor", r"(?s)(stable = True.*){3}"),
         ("wood_berry_hinf", r"Exact loop: stable = True"),
         ("mechanical_lqg", r"Exact loop: stable = True"),
+        ("digital_control", r"(?s)(stable = True.*){3}"),
         ("turning_chart", r"Largest distance from the lobes in closed form: \d\.\de-1\d"),
     ],
 )

@@ -22,6 +22,7 @@ LAYERS = {
     "_reduction": ["_fitting", "_adi", *CORE],
     "_fitting": CORE[1:],
     "_adi": CORE,
+    "_sampling": ["_simulation", "_properties", *CORE],
     "_simulation": ["_properties", *CORE],
     "_properties": CORE,
     **{layer: CORE[k + 1 :] for k, layer in enumerate(CORE)},

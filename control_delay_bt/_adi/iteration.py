@@ -170,24 +170,24 @@ class Iteration:
         if not values.size:
             return None
         if self._residuals is None or self._residuals.density.shape[1] < len(values):
-            # Where the frequencies crowd, as at a resonance, a few of them are enough.
-            omega = self._omega
-            kept = (np.diff(omega, prepend=-np.inf) > _CROWDED * omega) | (
-                np.arange(len(omega)) % 3 == 0
-            )
-            samples = omega[kept], self._target[kept], self._basis[kept], self._weight_values[kept]
-            self._residuals = residuals_of(self.balancing, len(values), *samples)
+            self._residuals = self._residuals_of(len(values))
         limits = self._allowed_shortfalls(order)[: len(values)] if allowed is None else allowed
         rounding = (self._allowed(None) + self._uncertainty.max()) / values
         excess = self._residuals.shortfalls[: len(values)] / (limits + rounding)
         if not (late := np.flatnonzero(excess > 1)).size:
             return None
-        densities = self._residuals.density, self._residuals.sensitivity
         density, sensitivity = (
-            np.interp(self._omega, self._residuals.omega, x[:, late].mean(axis=1))
-            for x in densities
+            np.interp(self._omega, self._residuals.omega, part[:, late].mean(axis=1))
+            for part in (self._residuals.density, self._residuals.sensitivity)
         )
         return Shortfall(density, sensitivity, float(excess.max()))
+
+    def _residuals_of(self, count: int) -> Residuals:
+        # Where the frequencies crowd, as at a resonance, every third one is enough.
+        kept = np.diff(self._omega, prepend=-np.inf) > _CROWDED * self._omega
+        kept[::3] = True
+        samples = self._omega[kept], self._target[kept], self._basis[kept]
+        return residuals_of(self.balancing, count, *samples, self._weight_values[kept])
 
     def tighten_bound(self, order: int) -> None:
         """Go on, while that is cheap, until the weighted lower bound has converged too."""

@@ -81,8 +81,7 @@ def realization_of_system(value: Any, name: str = "sys") -> Realization:
     if value.isdtime(strict=True):
         raise ValueError(
             f"{name} is a discrete-time system (dt = {value.dt}), but delay systems are "
-            "continuous-time. Use a continuous-time model, or reduce the delay system with "
-            "balred_delay and sample that."
+            "continuous-time. Use a continuous-time model, or sample the delay system with c2d."
         )
     if isinstance(value, ct.StateSpace):
         return parse_realization(value.A, value.B, value.C, value.D)
