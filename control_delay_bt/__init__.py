@@ -14,7 +14,7 @@ from ._api.analysis.time_responses import (
     initial_response,
     step_response,
 )
-from ._api.models.constructors import delay, delayss, exp, second_order
+from ._api.models.constructors import delay, delayss, distributed_delay, exp, second_order
 from ._api.models.diagrams import interconnect
 from ._api.models.files import load_mat, save_mat
 from ._api.models.interconnection import append, feedback, minreal, parallel, series
@@ -43,6 +43,7 @@ __all__ = [
     "delayss",
     "design_on_model",
     "disk_margins",
+    "distributed_delay",
     "exp",
     "feedback",
     "forced_response",

@@ -11,7 +11,7 @@ import pytest
 import control_delay_bt as cd
 
 PACKAGE = Path(cd.__file__).parent
-BASE = ["_model", "_linalg"]
+BASE = ["_algebra", "_model", "_kernels", "_linalg"]
 CORE = ["_projection", "_frequency", "_roots", *BASE]
 #: What each layer may import, beside `_checks`.
 LAYERS = {

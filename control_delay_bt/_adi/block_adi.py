@@ -6,7 +6,8 @@ With K and L of the shift basis, acting on the last axis of X and Y::
     E   X K - sum_h A_h   X exp(-h K) = sum_h B_h   L exp(-h K)
     E^T Y K - sum_h A_h^T Y exp(-h K) = sum_h C_h^T L exp(-h K)
 
-The histories that complete the two Gramian factors follow from X and Y exactly.
+For a distributed term, the integral of its kernel times exp(-theta K) takes the place of
+exp(-h K). The histories that complete the two Gramian factors follow from X and Y exactly.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
 from .basis import basis_matrices, block_starts, matrix_function, on_left, on_right
 from .cross_product import cross_product
-from .exponential import Exponential
+from .histories import Histories
 
 #: The products gather about this many roundings of their largest terms.
 _ROUNDINGS = 10
@@ -99,9 +100,9 @@ class OperatorADI:
     def extend(self, shifts: Array) -> Factors:
         """Add shifts in the right half-plane, each real or standing for a conjugate pair."""
         system = self._system
-        K, L, exponentials, inputs, outputs = self._advance(shifts)
+        K, L, histories, inputs, outputs = self._advance(shifts)
         X, Y = self._X, self._Y
-        hankel = cross_product(system, X, Y, L, exponentials)
+        hankel = cross_product(system, X, Y, L, histories)
         rounding = (
             _ROUNDINGS
             * EPS
@@ -120,16 +121,14 @@ class OperatorADI:
                 result[entry] += matrix_function(K, L, outputs[entry])  # C_f is L (G - D)(K)
         return result
 
-    def _advance(
-        self, shifts: Array
-    ) -> tuple[Array, Array, dict[float, Exponential], Array, Array]:
-        """Extend X and Y, and return K, L, exp(-h K) for each delay, B_f and C_f."""
+    def _advance(self, shifts: Array) -> tuple[Array, Array, Histories, Array, Array]:
+        """Extend X and Y, and return K, L, the delays at K, B_f and C_f."""
         system, done = self._system, len(self._shifts)
         self._shifts = np.append(self._shifts, shifts)
         K, L = basis_matrices(self._shifts)
         parts = (system.A, system.B, system.C, system.D)
-        exponentials = {h: Exponential(K, h) for h in {h for part in parts for h in part.delays}}
-        delayed = {0.0: np.eye(len(L)), **{h: power.matrix for h, power in exponentials.items()}}
+        histories = Histories(K, [lag for part in parts for lag in part.terms])
+        delayed = histories.factors
 
         def driven(part: DelayedMatrix) -> Array:
             terms = (np.multiply.outer(m, L @ delayed[h]) for h, m in part.terms.items())
@@ -144,7 +143,7 @@ class OperatorADI:
             outputs = outputs + on_right(np.tensordot(C, self._X, 1), delayed[delay])
         for delay, B in system.B.terms.items():
             inputs = inputs + on_left(delayed[delay], np.tensordot(self._Y.T, B, 1))
-        return K, L, exponentials, inputs, outputs
+        return K, L, histories, inputs, outputs
 
     def _block_adi(self, functions: Array, done: int, *sources: Array) -> None:
         """Run the reachability and the observability block ADI on the new shifts.
@@ -160,7 +159,8 @@ class OperatorADI:
             # On this eigenvector of the block of K, its equations are those of Delta(shift).
             vector = np.array([shift / abs(shift), -1] if shift.imag else [1.0])
             block = slice(start, start + len(vector))
-            solver = self._system.factorised(shift)
+            values = functions[:, block.stop - 1, block] @ vector / vector[-1]
+            solver = self._system.factorised_with(np.append(values[0], -values[1:]))
             for side, (factor, source) in enumerate(zip(factors, sources, strict=True)):
                 channels = factor.shape[1]
                 earlier = factor.reshape(n * channels, starts[-1])[:, :start]

@@ -3,7 +3,8 @@
     M = Y^T E X + sum_h Xi_h,      Xi_h = integral of exp(-t K^T) Z_h exp(-(h - t) K) over [0, h],
     Z_h = Y^T A_h X + Y^T B_h L + L^T C_h X + L^T D_h L.
 
-In the paper, where only states are delayed, Z_h is called D.
+In the paper, where only states are delayed, Z_h is called D. A distributed term adds the integral
+of Xi_theta over its span, with the kernel at theta in place of A_h, B_h, C_h or D_h.
 """
 
 from __future__ import annotations
@@ -12,22 +13,40 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._kernels.lags import Profile
 from .._linalg.matrices import Array, Matrix, nonzeros_along
 from .._model.realization import Realization
-from .exponential import Exponential
+from .histories import Histories
 
 
-def cross_product(
-    system: Realization, X: Array, Y: Array, L: Array, exponentials: dict[float, Exponential]
-) -> Array:
-    """Return M with shape (q, p, m, q), given exp(-h K) for each delay."""
+def cross_product(system: Realization, X: Array, Y: Array, L: Array, histories: Histories) -> Array:
+    """Return M with shape (q, p, m, q)."""
     M = _between(Y, system.E, X)
     entries = M.transpose(1, 2, 0, 3)
-    for delay, exponential in exponentials.items():
+    parts = (system.A, system.B, system.C, system.D)
+    for delay in {delay for part in parts for delay in part.lumped.delays}:
         for touched, left, right in _couplings(system, X, Y, L, delay):
             if left.size and right.size:
-                entries[touched] += exponential.convolution(left, right)
+                entries[touched] += histories.exponential(delay).convolution(left, right)
+    for span, integrals in histories.spans.items():
+        for entry in np.ndindex(entries.shape[:2]):
+            own = system, X[:, entry[1]], Y[:, entry[0]], L, entry
+            Z = np.array([_block(*own, Profile(*span, k)) for k in range(integrals.count)])
+            if Z.any():
+                entries[entry] += integrals.convolution(Z)
     return M
+
+
+def _block(
+    system: Realization, x: Array, y: Array, L: Array, entry: tuple[int, ...], profile: Profile
+) -> Array:
+    """Return the q x q block of Z for one profile and one entry of G, whose factors are x and y."""
+    (i, j), Z = entry, np.zeros((len(L), len(L)))
+    A, B, C, D = (part.terms.get(profile) for part in (system.A, system.B, system.C, system.D))
+    Z += 0 if A is None else y.T @ (A @ x)
+    Z += 0 if B is None else np.outer(B[:, j] @ y, L)
+    Z += 0 if C is None else np.outer(L, C[i] @ x)
+    return Z + (0 if D is None else D[i, j] * np.outer(L, L))
 
 
 def _couplings(

@@ -12,7 +12,7 @@ from .._linalg.matrices import EPS, Array, norm_bound
 from .basis import on_right
 
 #: While |t K| <= 1, the Taylor series with these coefficients is exact to rounding.
-_TAYLOR = 1 / factorial(np.arange(20))
+TAYLOR = 1 / factorial(np.arange(20))
 #: While |t K| <= 2^_SMOOTH_DOUBLINGS, this many Legendre moments hold exp(-t K) to 1e-8. What
 #: they miss is orthogonal to them, so they give the integral of a product to rounding.
 _MOMENTS, _SMOOTH_DOUBLINGS = 16, 3
@@ -24,13 +24,13 @@ _UNDERFLOW = 1e-140
 
 def _moment_maps() -> tuple[Array, Array]:
     """Return the moments on [0, 1] of t^k / k!, and those of a function from its two halves'."""
-    nodes, weights = legendre.leggauss(len(_TAYLOR))
+    nodes, weights = legendre.leggauss(len(TAYLOR))
     weights = weights[:, None] / 2
 
     def polynomials(x: Array) -> Array:
         return legendre.legvander(x, _MOMENTS - 1) * np.sqrt(2 * np.arange(_MOMENTS) + 1)
 
-    powers = np.vander((nodes + 1) / 2, len(_TAYLOR), increasing=True) * _TAYLOR
+    powers = np.vander((nodes + 1) / 2, len(TAYLOR), increasing=True) * TAYLOR
     halves = [polynomials((nodes + end) / 2).T @ (weights * polynomials(nodes)) for end in (-1, 1)]
     return polynomials(nodes).T @ (weights * powers), np.hstack(halves) / np.sqrt(2)
 
@@ -49,18 +49,20 @@ class Exponential:
 
     def __init__(self, K: Array, delay: float) -> None:
         doublings = max(0, int(np.ceil(np.log2(delay * norm_bound(K)))))
-        self._time = delay / 2**doublings
-        self._step = -self._time * K
+        #: The time t of the first stage, and -t K.
+        self.time = delay / 2**doublings
+        self.step = -self.time * K
         eye = np.eye(len(K))
-        change = _expm1(self._step)
-        self._stages = [change + eye]
+        change = _expm1(self.step)
+        #: The exponential at the times t, 2 t, 4 t and so on, up to h.
+        self.stages = [change + eye]
         for _ in range(doublings):
-            change = _flushed(change @ change + 2 * change)
-            self._stages.append(change + eye)
+            change = flushed(change @ change + 2 * change)
+            self.stages.append(change + eye)
 
     @property
     def matrix(self) -> Array:
-        return self._stages[-1]
+        return self.stages[-1]
 
     def convolution(self, left: Array, right: Array) -> Array:
         """Return the integral of exp(-t K^T) `left`^T `right` exp(-(h - t) K) over [0, h].
@@ -71,8 +73,8 @@ class Exponential:
         product.
         """
         sizes = np.abs(left).max(), np.abs(right).max()
-        left, right, stages = left / sizes[0], right / sizes[1], self._stages[:-1]
-        if left.shape[-2] * _MOMENTS > 4 * len(self._step):
+        left, right, stages = left / sizes[0], right / sizes[1], self.stages[:-1]
+        if left.shape[-2] * _MOMENTS > 4 * len(self.step):
             # The rank is full soon, so a short start is cheaper, and all rows can share it.
             moments = self._first_moments
             left = on_right(left, moments).reshape(*left.shape[:-2], -1, len(moments))
@@ -82,40 +84,40 @@ class Exponential:
             smooth, stages = stages[:_SMOOTH_DOUBLINGS], stages[_SMOOTH_DOUBLINGS:]
             left = self._moments(left, smooth, np.ones(_MOMENTS))
             right = self._moments(right, smooth, _REVERSED)
-        while stages and left.shape[-2] <= len(self._step):
+        while stages and left.shape[-2] <= len(self.step):
             stage, *stages = stages
-            left = np.concatenate([left, _flushed(on_right(left, stage))], axis=-2)
-            right = np.concatenate([_flushed(on_right(right, stage)), right], axis=-2)
-        total = _flushed(left.swapaxes(-1, -2) @ right)
+            left = np.concatenate([left, flushed(on_right(left, stage))], axis=-2)
+            right = np.concatenate([flushed(on_right(right, stage)), right], axis=-2)
+        total = flushed(left.swapaxes(-1, -2) @ right)
         for stage in stages:
             earlier, total = total, stage.T @ total
             total += on_right(earlier, stage)
-            _flushed(total)
-        return total * (sizes[0] * self._time * sizes[1])
+            flushed(total)
+        return total * (sizes[0] * self.time * sizes[1])
 
     @cached_property
     def _first_moments(self) -> Array:
         """The moments of exp(-t K) itself up to the first stage, side by side."""
-        q = len(self._step)
-        moments = _OF_POWERS[:_FIRST_MOMENTS] @ self._powers(np.eye(q))
-        return _flushed(moments.reshape(-1, q, q).swapaxes(0, 1).reshape(q, -1))
+        q = len(self.step)
+        moments = _OF_POWERS[:_FIRST_MOMENTS] @ self.powers(np.eye(q))
+        return flushed(moments.reshape(-1, q, q).swapaxes(0, 1).reshape(q, -1))
 
-    def _powers(self, rows: Array) -> Array:
+    def powers(self, rows: Array) -> Array:
         """Return the terms of the Taylor series of ``rows exp(-t K)``, each as one long row."""
-        powers = np.empty((len(_TAYLOR), *rows.shape))
+        powers = np.empty((len(TAYLOR), *rows.shape))
         powers[0] = rows
         for k in range(1, len(powers)):
-            np.matmul(powers[k - 1], self._step, powers[k])
+            np.matmul(powers[k - 1], self.step, powers[k])
         return powers.reshape(len(powers), -1)
 
     def _moments(self, rows: Array, stages: list[Array], signs: Array) -> Array:
         """Return, as more rows, the moments of ``rows exp(-t K)`` up to the end of `stages`."""
-        q = len(self._step)
-        moments = _OF_POWERS @ self._powers(rows.reshape(-1, q))
+        q = len(self.step)
+        moments = _OF_POWERS @ self.powers(rows.reshape(-1, q))
         for stage in stages:
             later = (moments.reshape(-1, q) @ stage).reshape(moments.shape)
             moments = _OF_HALVES @ np.concatenate([moments, later])
-        moments = _flushed(signs[:, None] * moments).reshape(_MOMENTS, *rows.shape)
+        moments = flushed(signs[:, None] * moments).reshape(_MOMENTS, *rows.shape)
         return np.moveaxis(moments, 0, -2).reshape(*rows.shape[:-2], -1, q)
 
 
@@ -123,14 +125,14 @@ def _expm1(step: Array) -> Array:
     """Return exp(`step`) - I for a norm of at most 1, by Horner's rule in the fourth power."""
     square = step @ step
     powers = np.array([step, square, square @ step, square @ square])
-    coefficients = np.append(_TAYLOR[1:], 0).reshape(-1, len(powers))
+    coefficients = np.append(TAYLOR[1:], 0).reshape(-1, len(powers))
     *parts, total = (coefficients @ powers.reshape(len(powers), -1)).reshape(-1, *step.shape)
     for part in reversed(parts):
         total = part + powers[-1] @ total
-    return _flushed(total)
+    return flushed(total)
 
 
-def _flushed(array: Array) -> Array:
+def flushed(array: Array) -> Array:
     array += _UNDERFLOW / EPS
     array -= _UNDERFLOW / EPS
     return array

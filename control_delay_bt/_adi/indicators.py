@@ -84,12 +84,13 @@ class Indicators:
     def _residuals(self, factors: Factors) -> tuple[float, float]:
         """Return the normalised nuclear norms of both Lyapunov residuals.
 
-        They exist in the paper's setting, where only states are delayed. The histories
-        integrate in closed form, because ``K + K^T = L^T L``.
+        They exist in the paper's setting, where only states are delayed, by lumped delays. The
+        histories integrate in closed form, because ``K + K^T = L^T L``.
         """
         system, units = self.system, self.units[:, None, None]
         B, C = system.B.instantaneous[..., None], system.C.instantaneous.T[..., None]
         plain = is_identity(system.E) and not (system.B.delays or system.C.delays)
+        plain = plain and not system.is_distributed
         if not (plain and B.any() and C.any() and len(factors.X)):
             return np.nan, np.nan
 

@@ -16,10 +16,12 @@ from .operands import DelaySystem
 System: TypeAlias = DelaySystem | ct.StateSpace | ct.TransferFunction
 #: A dense or sparse matrix, or a number.
 MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
-#: A matrix, the mapping {delay: matrix}, or a list of (delay, matrix) pairs. The keys of a
+#: The kernel of a distributed delay: a constant, a function of the delay, or a plain system.
+KernelLike: TypeAlias = MatrixLike | Callable[[float], MatrixLike] | System
+#: A matrix, the mapping {delay: matrix, span: kernel}, or a list of such pairs. The keys of a
 #: mapping are invariant, so they are left open.
 MatrixOrMapping: TypeAlias = (
-    MatrixLike | Mapping[Any, MatrixLike] | Sequence[tuple[Any, MatrixLike]]
+    MatrixLike | Mapping[Any, KernelLike] | Sequence[tuple[Any, KernelLike]]
 )
 #: What can stand in a block diagram: a system or a static gain.
 Operand: TypeAlias = System | MatrixLike

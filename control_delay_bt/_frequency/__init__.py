@@ -1,4 +1,4 @@
 """The response of a normal form along the axis: grids, peaks, H2, phase and crossings.
 
-Start at `peak.py`. It may import `_roots`, `_model` and `_linalg`.
+Start at `peak.py`. It may import `_roots` and the layers below it.
 """

@@ -68,7 +68,7 @@ class NyquistCurve:
         """
         if self._endless_poles:
             most = most or _LIST_POINTS
-        elif low > self.limit and self._normal.nstates:
+        elif low > self.limit and (self._normal.nstates or self._normal.is_distributed):
             top = tail_bound(self._normal).frequency_for(max(low - self.limit, 1e-9 * low))
             self._include(log_grid(self.omega[-1], max(top, self.omega[-1]), 8))
         size, ripple = np.abs(self.values), RIPPLE_SAFETY * self._ripple

@@ -10,9 +10,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._algebra.connections import multiply
 from .._checks import warn
 from .._linalg.matrices import Array, largest_gain, norm_bound, subdivided
-from .._model.algebra import multiply
 from .._model.dead_time import longest_delay
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import is_neutral, normal_form

@@ -7,9 +7,9 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
+from .._algebra.connections import select
 from .._checks import warn
 from .._linalg.matrices import EPS, Array, one_norm
-from .._model.algebra import select
 from .._model.dead_time import split_dead_time
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization

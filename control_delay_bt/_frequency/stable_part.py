@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._algebra.connections import add
 from .._linalg.matrices import EPS, Array, equilibrate
-from .._model.algebra import add
 from .._model.dead_time import longest_delay
 from .._model.descriptor import normal_form
 from .._model.evaluation import evaluate, evaluate_with_rounding

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from .._algebra.connections import block_diagonal, gain, lower_lft, multiply, scaled, weighted
+from .._algebra.conversion import diagonal_delay, from_polynomials, with_entry_delays
+from .._algebra.minimal import minimal_part
 from .._checks import warn
 from .._linalg.matrices import Array, to_dense
-from .._model.algebra import block_diagonal, gain, lower_lft, multiply, scaled, weighted
-from .._model.conversion import diagonal_delay, from_polynomials, with_entry_delays
-from .._model.minimal import minimal_part
 from .._model.parsing import parse_delay, parse_matrix, parse_realization
 from .._model.realization import Realization
 from .layouts import LayoutError

@@ -1,4 +1,4 @@
-"""Delayed matrices, realizations, their algebra and their normal form.
+"""Delayed matrices, realizations, their values and their normal form.
 
-Start at `realization.py`. It may import only `_linalg`.
+Start at `realization.py`. It may import only `_kernels` and `_linalg`.
 """

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._kernels.lags import SAME_DELAY, Lag, earliest, latest, shifted
 from .._linalg.matrices import Array, is_identity
-from .delayed_matrix import SAME_DELAY, DelayedMatrix, distinct_delays
+from .delayed_matrix import DelayedMatrix, distinct_delays
 from .realization import LARGE_STATES, Realization
 
 
@@ -19,8 +21,8 @@ def split_dead_time(system: Realization) -> tuple[float, Realization]:
     T is infinite if there is no path.
     """
     arrival = _arrival_times(system)
-    paths = [*system.D.terms]
-    paths += [h + arrival[C.any(axis=0)].min() for h, C in system.C.terms.items()]
+    paths = [*map(earliest, system.D.terms)]
+    paths += [earliest(h) + arrival[C.any(axis=0)].min() for h, C in system.C.terms.items()]
     dead_time = float(min(paths, default=np.inf))
     if dead_time in (0, np.inf):
         return dead_time, system
@@ -50,8 +52,8 @@ def without_input_delays(system: Realization) -> Realization:
     """Return the system less the delay that all paths from an input have in B and D."""
     ports = DelayedMatrix.block([[system.B], [system.D]])
     first = np.zeros(system.ninputs)
-    for delay, matrix in reversed(ports.terms.items()):
-        first[matrix.any(axis=0)] = delay
+    for lag in sorted(ports.terms, key=earliest, reverse=True):
+        first[ports.terms[lag].any(axis=0)] = earliest(lag)
     ports, n = _retimed(ports, np.zeros(ports.shape[0]), -first), system.nstates
     return replace(system, B=ports[:n, :], D=ports[n:, :])
 
@@ -69,13 +71,13 @@ def _longest_delay(system: Realization) -> float:
     if system.A.delays:
         links = sp.csr_array(system.A.magnitude() + abs(system.E))
         count, group = connected_components(links, connection="strong")
-        edges = _edges(system.A, group)
-        looped = [h for h, rows, columns in edges if np.any(rows == columns)]
+        edges = _edges(system.A, group, latest)
+        looped = {h for h, rows, columns in edges if np.any(rows == columns)}
         edges = [(h, r[r != c], c[r != c]) for h, r, c in edges]
         through = -_relaxed(np.zeros(count), [(-h, r, c) for h, r, c in edges]).min()
         through += min(sum(looped), 3 * max(looped, default=0.0))
-    ends = max(system.B.terms, default=0.0) + max(system.C.terms, default=0.0)
-    return max(through + ends, *system.D.terms, 0.0)
+    ends = max(system.B.delays, default=0.0) + max(system.C.delays, default=0.0)
+    return max(through + ends, *system.D.delays, 0.0)
 
 
 def delays_at_outputs(system: Realization) -> Realization:
@@ -85,7 +87,7 @@ def delays_at_outputs(system: Realization) -> Realization:
     minimal; the system comes back unchanged if that would be too many.
     """
     n = system.nstates
-    if n == 0 or system.sparse or not is_identity(system.E):
+    if n == 0 or system.sparse or system.is_distributed or not is_identity(system.E):
         return system
     _, loop = connected_components(sp.csr_array(system.A.magnitude()), connection="strong")
     inner = system.A.map(lambda matrix: matrix * (loop[:, None] == loop))
@@ -130,18 +132,20 @@ def _same(first: float, second: float) -> bool:
 def _arrival_times(system: Realization) -> Array:
     """Return the least delay from an input to each state (Bellman-Ford)."""
     arrival = np.full(system.nstates, np.inf)
-    for delay, B in reversed(system.B.terms.items()):
-        arrival[B.any(axis=1)] = delay
+    for lag in sorted(system.B.terms, key=earliest, reverse=True):
+        arrival[system.B.terms[lag].any(axis=1)] = earliest(lag)
     undelayed = sp.csr_array(abs(system.E) + abs(system.E.T) + abs(system.A.instantaneous))
     count, group = connected_components(undelayed, connection="strong")
     times = np.full(count, np.inf)
     np.minimum.at(times, group, arrival)
-    return _relaxed(times, _edges(system.A, group))[group]
+    return _relaxed(times, _edges(system.A, group, earliest))[group]
 
 
-def _edges(A: DelayedMatrix, group: Array) -> list[tuple[float, Array, Array]]:
+def _edges(
+    A: DelayedMatrix, group: Array, delay_of: Callable[[Lag], float]
+) -> list[tuple[float, Array, Array]]:
     """Return the links between groups of states, as (delay, targets, sources)."""
-    entries = ((delay, matrix.nonzero()) for delay, matrix in A.terms.items())
+    entries = ((delay_of(lag), matrix.nonzero()) for lag, matrix in A.terms.items())
     return [(delay, group[rows], group[columns]) for delay, (rows, columns) in entries]
 
 
@@ -157,12 +161,13 @@ def _relaxed(times: Array, edges: list[tuple[float, Array, Array]]) -> Array:
 
 def _retimed(matrix: DelayedMatrix, row_clock: Array, column_clock: Array) -> DelayedMatrix:
     terms = []
-    for delay, term in matrix.terms.items():
-        entries = sp.coo_array(term)
+    for lag, term in matrix.terms.items():
+        entries, delay = sp.coo_array(term), earliest(lag)
         start = delay + column_clock[entries.col]
         delays = start - row_clock[entries.row]
         delays[delays <= SAME_DELAY * np.maximum(delay, start)] = 0
         for new in np.unique(delays):
             data = entries.data * (delays == new)
-            terms.append((new, sp.coo_array((data, (entries.row, entries.col)), matrix.shape)))
+            moved = shifted(shifted(lag, -delay), new)
+            terms.append((moved, sp.coo_array((data, (entries.row, entries.col)), matrix.shape)))
     return DelayedMatrix(terms, matrix.shape, matrix.sparse)

@@ -71,7 +71,8 @@ def normal_form(system: Realization) -> Realization:
     """Return a system with the same transfer function and roots, in the best form for analysis.
 
     It is `semi_explicit` with every algebraic state eliminated that can be. A dense result
-    has E = I unless the system is neutral; a sparse one keeps states that would fill it in.
+    has E = I unless a delay, lumped or distributed, lies on a loop of algebraic equations. A sparse
+    one also keeps states that would fill it in.
     """
     return system.cached(_normal_form)
 
@@ -82,10 +83,10 @@ def count_algebraic(normal: Realization) -> int:
 
 
 def is_neutral(system: Realization) -> bool:
-    """Tell whether a delay lies on a loop of algebraic equations."""
+    """Tell whether a lumped delay lies on a loop of algebraic equations."""
     normal = normal_form(system)
     algebraic = slice(normal.nstates - count_algebraic(normal), None)
-    A22 = normal.A[algebraic, algebraic]
+    A22 = normal.A.lumped[algebraic, algebraic]
     if not A22.delays:
         return False
     if A22.sparse:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._kernels.lags import by_span, factor_errors, factors
 from .._linalg.factorisation import is_singular_matrix
 from .._linalg.matrices import EPS, Array, Matrix, one_norm, to_dense
 from .._linalg.resources import current_resources
 from .._linalg.sweep import sweep
 from .._linalg.threads import single_thread
+from .delayed_matrix import DelayedMatrix
 from .neumann import NeumannSeries
 from .realization import Realization
 
@@ -130,14 +132,24 @@ def _with_rounding(system: Realization, points: Array | complex) -> tuple[Array,
     X, Y = _both_solutions(system, s)
     values, X, Y = Y @ system.B.at(s) + system.D.at(s), np.abs(X), np.abs(Y)
 
-    sizes = [(0.0, np.abs(s)[:, None, None] * _between(Y, abs(system.E), X))]
-    sizes += [(h, _between(Y, abs(m), X)) for h, m in system.A.terms.items()]
-    sizes += [(h, Y @ abs(m)) for h, m in system.B.terms.items()]
-    sizes += [(h, abs(m) @ X) for h, m in system.C.terms.items()]
-    sizes += [(h, abs(m)) for h, m in system.D.terms.items()]
-    # Rounding s h turns the phase of exp(-s h), which counts as an error in that term.
-    errors = ((np.exp(-h * s.real) * (1 + h * np.abs(s)))[:, None, None] * x for h, x in sizes)
-    return values, EPS * sum(errors, np.zeros(values.shape))
+    errors = np.abs(s)[:, None, None] * _between(Y, abs(system.E), X)
+    for part, seen in _parts_between(system, X, Y):
+        weights = factor_errors(list(part.terms), s).T[..., None, None]
+        for weight, matrix in zip(weights, part.terms.values(), strict=True):
+            errors += weight * seen(abs(matrix))
+    return values, EPS * errors
+
+
+def _parts_between(
+    system: Realization, X: Array, Y: Array
+) -> list[tuple[DelayedMatrix, Callable[[Matrix], Array]]]:
+    """Return A, B, C and D, each with the function that tells how a change of it shows in G."""
+    return [
+        (system.A, lambda matrix: _between(Y, matrix, X)),
+        (system.B, lambda matrix: Y @ matrix),
+        (system.C, lambda matrix: matrix @ X),
+        (system.D, lambda matrix: np.broadcast_to(matrix, (len(X), *matrix.shape))),
+    ]
 
 
 def _between(Y: Array, matrix: Matrix, X: Array) -> Array:
@@ -152,18 +164,39 @@ def _applied(matrix: Array, stack: Array) -> Array:
 def _sensitivities(system: Realization, points: Array | complex) -> tuple[Array, Array, Array]:
     s = np.atleast_1d(points)
     X, Y = _both_solutions(system, s)
+    slopes, ripple = -_between(Y, system.E, X), [np.empty((len(s), 0))]
+    for part, seen in _parts_between(system, X, Y):
+        if lags := list(part.delayed_terms):
+            terms = np.stack([seen(part.terms[lag]) for lag in lags], axis=1)
+            values, changes = factors(lags, s, 2)[..., None, None]
+            slopes = slopes + (changes * terms).sum(axis=1)
+            ripple.append(_ripple(part, s, values, terms))
+    return Y @ system.B.at(s) + system.D.at(s), slopes, np.hstack(ripple)
 
-    terms = [
-        *((h, _between(Y, m, X)) for h, m in system.A.delayed_terms.items()),
-        *((h, Y @ m) for h, m in system.B.delayed_terms.items()),
-        *((h, m @ X) for h, m in system.C.delayed_terms.items()),
-        *((h, m[None]) for h, m in system.D.delayed_terms.items()),
-    ]
-    slopes, ripple = -_between(Y, system.E, X), np.empty((len(s), len(terms)))
-    for k, (delay, term) in enumerate(terms):
-        term = term * np.exp(-delay * s)[:, None, None]
-        slopes, ripple[:, k] = slopes - delay * term, np.linalg.norm(term, axis=(1, 2))
-    return Y @ system.B.at(s) + system.D.at(s), slopes, ripple
+
+def _ripple(part: DelayedMatrix, s: Array, values: Array, terms: Array) -> Array:
+    """Return the amplitude for each of `part.delays`, given the delayed `terms` as G sees them.
+
+    A kernel ripples with the delays of its two ends. Half a period on, the second has changed its
+    sign against the first, which tells them apart.
+    """
+    if not part.is_distributed:
+        return np.linalg.norm(values * terms, axis=(2, 3))
+    lags, delays = list(part.delayed_terms), np.array(part.delays)
+    waves = [(h, values[:, k] * terms[:, k]) for k, h in enumerate(part.lumped.delays)]
+    for (start, end), (positions, _) in by_span(lags).items():
+        half = 1j * np.pi / (end - start)
+        later = factors([lags[k] for k in positions], s + half)[0] * np.exp(half * start)
+        here, on = (
+            (x * terms[:, positions]).sum(axis=1)
+            for x in (values[:, positions], later[..., None, None])
+        )
+        waves += [(start, (here + on) / 2), (end, (here - on) / 2)]
+    ripple = np.zeros((len(s), len(delays)))
+    for delay, wave in waves:
+        if delay:
+            ripple[:, np.argmin(np.abs(delays - delay))] += np.linalg.norm(wave, axis=(1, 2))
+    return ripple
 
 
 def _has_root_at_zero(system: Realization) -> bool:

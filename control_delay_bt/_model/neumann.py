@@ -30,12 +30,12 @@ class NeumannSeries:
 
     @classmethod
     def of(cls, system: Realization) -> NeumannSeries | None:
-        """Return the series of a system with E = I and a full A_0.
+        """Return the series of a system with E = I, a full A_0 and lumped delays.
 
         With zeros in A_0, a response can be far smaller than the terms that the series drops.
         """
         full = not system.sparse and is_identity(system.E) and system.A.instantaneous.all()
-        return cls(system) if full else None
+        return cls(system) if full and not system.A.is_distributed else None
 
     def converges_at(self, points: Array) -> Array:
         """Mark the points at which the series converges quickly."""

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._checks import real_number
+from .._kernels.lags import Lag, Profile
 from .._linalg.matrices import Matrix, count_nonzero
 from .delayed_matrix import DelayedMatrix
 from .descriptor import require_regular
 from .realization import Realization
 
-Terms = list[tuple[float, Matrix]]
+Terms = list[tuple[Lag, Matrix]]
 
 _LISTS = (list, tuple)
+
+
+@dataclass(frozen=True)
+class CheckedTerms:
+    """Terms that need no more checks but that of their shape, such as expanded kernels."""
+
+    terms: Terms
 
 
 class ShapeError(ValueError):
@@ -71,6 +80,8 @@ def delayed_pairs(value: Any) -> Iterable[Any] | None:
 
 def parse_terms(value: Any, name: str) -> Terms:
     """Return the (delay, matrix) pairs of a matrix, a mapping or a list of such pairs."""
+    if isinstance(value, CheckedTerms):
+        return value.terms
     pairs = delayed_pairs(value)
     if pairs is None:
         return [(0.0, parse_matrix(value, name))]
@@ -100,7 +111,12 @@ def shaped(terms: Terms, shape: tuple[int, int], name: str, meaning: str) -> Del
             if _is_scalar_zero(matrix) or (0 in matrix.shape and 0 in shape):
                 continue
             if matrix.ndim == 2 or 1 not in shape or matrix.size != shape[0] * shape[1]:
-                label = f"{name}[{delay:g}]" if delay or len(terms) > 1 else name
+                key = (
+                    f"{delay.start:g}, {delay.end:g}"
+                    if isinstance(delay, Profile)
+                    else f"{delay:g}"
+                )
+                label = f"{name}[{key}]" if delay or len(terms) > 1 else name
                 raise ShapeError(
                     f"{label} has shape {matrix.shape}, but must have shape {shape} ({meaning})."
                 )

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from .._kernels.lags import factors
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import Array, Matrix, combined, identity, to_dense
 from .._linalg.pencil import Pencil
@@ -99,8 +100,13 @@ class Realization:
 
     @property
     def delays(self) -> list[float]:
-        """The distinct positive delays of A, B, C and D, ascending."""
+        """The distinct positive delays and ends of spans of A, B, C and D, ascending."""
         return distinct_delays(h for part in (self.A, self.B, self.C, self.D) for h in part.delays)
+
+    @property
+    def is_distributed(self) -> bool:
+        """Whether any term of A, B, C or D is distributed."""
+        return any(part.is_distributed for part in (self.A, self.B, self.C, self.D))
 
     @property
     def T(self) -> Realization:
@@ -131,10 +137,13 @@ class Realization:
 
     def factorised(self, s: complex) -> Factorisation:
         """Factorise Delta(s), in real arithmetic if `s` is real. Raises LinAlgError at a root."""
-        s = s if s.imag else s.real
-        if not (self.sparse or (self.cached(_is_a_band) and not current_resources().solver)):
-            return Factorisation(self.characteristic(s))
-        return self.pencil.factorised(self.weights(np.array([s]))[0])
+        return self.factorised_with(self.weights(np.array([s if s.imag else s.real]))[0])
+
+    def factorised_with(self, weights: Array) -> Factorisation:
+        """Factorise the sum of E and the terms of A with these `weights`."""
+        if self.sparse or (self.cached(_is_a_band) and not current_resources().solver):
+            return self.pencil.factorised(weights)
+        return Factorisation(combined(weights[None], self.cached(_flattened)).reshape(self.A.shape))
 
     @property
     def pencil(self) -> Pencil:
@@ -153,11 +162,7 @@ class Realization:
 
     def weights(self, points: Array) -> Array:
         """Return, for k points, the factors of E and of each A_h in Delta."""
-        weights = np.empty((len(points), 1 + len(self.A.terms)), np.result_type(points, float))
-        weights[:, 0] = points
-        for k, delay in enumerate(self.A.terms, 1):
-            weights[:, k] = -np.exp(-delay * points) if delay else -1.0
-        return weights
+        return np.column_stack([points, -factors(list(self.A.terms), points)[0]])
 
     def cached(self, function: Callable[[Realization], _Result]) -> _Result:
         """Return ``function(self)``, computed once."""

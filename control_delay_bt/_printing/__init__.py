@@ -1,4 +1,4 @@
 """Systems as formulas, in plain text and in LaTeX.
 
-Start at `description.py`. It may import `_model` and `_linalg`.
+Start at `description.py`. It may import `_algebra` and the layers below it.
 """

@@ -7,11 +7,12 @@ from fractions import Fraction
 
 import numpy as np
 
+from .._algebra.connections import select
+from .._algebra.minimal import minimal_part
+from .._kernels.lags import SAME_DELAY
 from .._linalg.matrices import Array, is_identity
-from .._model.algebra import select
-from .._model.delayed_matrix import CANCELLED, SAME_DELAY, DelayedMatrix, distinct_delays
+from .._model.delayed_matrix import CANCELLED, DelayedMatrix, distinct_delays
 from .._model.descriptor import is_proper, normal_form
-from .._model.minimal import minimal_part
 from .._model.realization import Realization
 from .polynomials import AGREEMENT, Ratio, ratio_of
 

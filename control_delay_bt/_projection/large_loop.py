@@ -13,9 +13,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._algebra.connections import feedback
 from .._frequency.peak import Response
 from .._linalg.matrices import Array, count_nonzero, nonzeros_along, to_dense
-from .._model.algebra import feedback
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import LARGE_STATES, Realization
 from .._roots.block import Stability

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._algebra.connections import select
 from .._frequency.phase import continuous_phase
 from .._linalg.matrices import Array
-from .._model.algebra import select
 from .._model.evaluation import evaluate
 from .._model.realization import Realization
 

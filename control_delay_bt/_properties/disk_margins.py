@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
+from .._algebra.connections import feedback, gain, weighted
 from .._checks import warn
 from .._frequency.peak import finite
 from .._frequency.stable_part import StableResponse
 from .._linalg.matrices import Array
-from .._model.algebra import feedback, gain, weighted
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.evaluation import evaluate
 from .._model.rational import Rational

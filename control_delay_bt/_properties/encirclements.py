@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._algebra.connections import feedback, gain
 from .._checks import warn
 from .._frequency.phase import feature_range
 from .._linalg.matrices import Array
-from .._model.algebra import feedback, gain
 from .._model.realization import Realization
 from .._projection.compression import small_equivalent
 from .._projection.large_spectrum import Spectrum

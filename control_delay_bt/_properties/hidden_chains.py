@@ -10,15 +10,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._algebra.index_reduction import delay_quotient
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic, normal_form
-from .._model.index_reduction import delay_quotient
 from .._model.realization import Realization
 
 
 def without_hidden_chains(normal: Realization) -> Realization:
     """Return a normal form with the same transfer function, and such factors cancelled."""
-    while count_algebraic(normal) and not normal.is_large:
+    while count_algebraic(normal) and not (normal.is_large or normal.is_distributed):
         if (primal := _cancelled(normal)) is not None:
             normal = normal_form(primal)
         elif (dual := _cancelled(normal.T)) is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +12,15 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
-from .._linalg.eigenvalues import resolved_eigenvalues
+from .._algebra.cancellation import undelayed_rates, without_mode
+from .._algebra.minimal import AGREEMENT, reachable_part, same_response
+from .._kernels.lags import add_delays
 from .._linalg.matrices import Array, one_norm
-from .._model.delayed_matrix import DelayedMatrix, add_delays, distinct_delays
-from .._model.descriptor import is_proper, normal_form
-from .._model.minimal import AGREEMENT, reachable_part, same_response
+from .._model.delayed_matrix import DelayedMatrix, distinct_delays
+from .._model.descriptor import count_algebraic, is_proper, normal_form
 from .._model.realization import Realization
+from .._roots.argument_principle import TooManyRootsError
+from .._roots.spectrum import BlockSpectrum
 from .hidden_chains import without_hidden_chains
 
 #: A relation between states may be off by this many times the tolerance before it is verified.
@@ -55,7 +59,8 @@ def without_hidden_modes(system: Realization, tolerance: float = AGREEMENT) -> R
     Unconnected states go first, which is all that a large or improper system gets. The system
     then comes back unchanged unless one of these applies, each as often as it can: a factor of
     a difference equation cancels; the inputs reach only a subspace; one state is a combination of
-    the others and their past; or the same holds of the transpose.
+    the others and their past, at lumped delays or else distributed; or the same holds of the
+    transpose.
     """
     system = restricted(system, connected_states(system))
     if system.is_large or not is_proper(system):
@@ -76,16 +81,33 @@ def _reductions(normal: Realization, tolerance: float) -> Iterator[Realization]:
         system = normal.T if flip else normal
         if (reached := reachable_part(system, tolerance)) is not system:
             yield reached.T if flip else reached
-    for flip in (False, True):
+    for flip in () if normal.is_distributed else (False, True):
         for smaller in _without_a_mode(normal.T if flip else normal, _BOLDNESS * tolerance):
             yield smaller.T if flip else smaller
     for name in "ABCD":  # what rounding left of a delayed term that cancelled
         part = getattr(normal, name)
-        for delay, matrix in part.delayed_terms.items():
+        for delay, matrix in part.lumped.delayed_terms.items():
             if one_norm(matrix) < tolerance * one_norm(part.magnitude()):
                 rest = ((h, m) for h, m in part.terms.items() if h != delay)
                 change: dict[str, Any] = {name: DelayedMatrix(rest, part.shape)}
                 yield replace(normal, **change)
+    for rate in _suspected_roots(normal):
+        yield from without_mode(normal, rate, tolerance)
+
+
+def _suspected_roots(normal: Realization) -> Iterator[complex]:
+    """Yield the roots that may cancel against the delays, those that are cheaply found first."""
+    if not normal.delays or count_algebraic(normal) == normal.nstates:
+        return
+    yield from undelayed_rates(normal)
+    # Closing a loop round such a mode changes the eigenvalues, but leaves its root where it is.
+    if normal.A.delays:
+        spectrum = BlockSpectrum(normal)
+        with suppress(TooManyRootsError, RuntimeError):
+            roots = spectrum.sample_of_roots()
+            if spectrum.chain < 0:
+                roots = np.append(spectrum.roots(0.0), roots)
+            yield from np.unique(roots[roots.imag >= 0])[::-1]
 
 
 def _without_a_mode(normal: Realization, threshold: float) -> Iterator[Realization]:
@@ -95,16 +117,14 @@ def _without_a_mode(normal: Realization, threshold: float) -> Iterator[Realizati
     w B = 0, whatever the factors exp(-s h) are. Then w E x stays zero, which gives one state in
     terms of the others. The rate must be an eigenvalue of the system without its delayed terms.
     """
-    n, differential = normal.nstates, np.flatnonzero(normal.E.diagonal())
-    A0, x, v = normal.A.instantaneous, slice(len(differential)), slice(len(differential), None)
-    rates = resolved_eigenvalues(A0[x, x] - A0[x, v] @ np.linalg.solve(A0[v, v], A0[v, x]))
+    n, x = normal.nstates, slice(normal.nstates - count_algebraic(normal))
     size = one_norm(normal.A.magnitude()) or 1 / max(normal.delays, default=1.0)
     ports = normal.B.magnitude().max(axis=0, initial=0.0)
     B = normal.B @ np.diag(size / np.where(ports > 0, ports, 1.0))
     pencil = DelayedMatrix.block([[normal.A, B]])
     generic = pencil(2.1j / max(pencil.delays, default=1.0))
     mass = np.hstack([normal.E, np.zeros(B.shape)])
-    for rate in np.unique(rates[rates.imag >= 0])[::-1]:
+    for rate in undelayed_rates(normal):
         if scipy.linalg.svdvals(generic - rate * mass)[-1] > threshold * size:
             continue
         terms = {

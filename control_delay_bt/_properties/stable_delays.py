@@ -39,6 +39,12 @@ def stable_ranges(system: Realization, max_delay: float) -> Array:
         if not block.A.delays:
             if not Spectrum(block).stability().stable:
                 return never
+        elif block.A.is_distributed:
+            raise ValueError(
+                "sys has a distributed delay in a loop. Stretching its span could keep either the "
+                "height of the kernel or its integral, so stable_delays does not apply. Build sys "
+                "for each span, and ask is_stable, or find where spectral_abscissa is zero."
+            )
         elif sample(block, np.zeros(1), 1 / longest).noise[0] > NOISE_LIMIT:
             return never  # a root at zero
         elif count_algebraic(block) < block.nstates:

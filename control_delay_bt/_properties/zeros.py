@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from .._algebra.index_reduction import reduce_index
 from .._frequency.phase import feature_range, numerator
+from .._kernels.lags import SAME_DELAY
 from .._linalg.matrices import Array, equilibrate, is_singular
-from .._model.delayed_matrix import SAME_DELAY, DelayedMatrix, delay_rate
+from .._model.delayed_matrix import DelayedMatrix, delay_rate
 from .._model.descriptor import is_proper, normal_form, split_states
-from .._model.index_reduction import reduce_index
 from .._model.realization import Realization
 from .._roots.argument_principle import TooManyRootsError
 from .._roots.blocks import blocks_of
@@ -197,7 +198,7 @@ def _without_dead_time(block: Realization) -> Realization:
     entry with a negative one.
     """
     n, split = block.nstates, int(np.count_nonzero(block.E.any(axis=1)))
-    if split == n or not block.A.delays:
+    if split == n or not block.A.delays or block.A.is_distributed:
         return block
     lags = np.full((n, n), np.inf)
     for delay, matrix in reversed(block.A.terms.items()):

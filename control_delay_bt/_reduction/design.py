@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._adi.iteration import Iteration
+from .._algebra.connections import multiply, repeated
 from .._fitting.minimax import refined
 from .._frequency.peak import PeakSamples
 from .._frequency.stable_part import StableResponse, unstable_part
 from .._frequency.weights import Weight, Weights
-from .._model.algebra import multiply, repeated
 from .._model.descriptor import normal_form
 from .._model.rational import Rational
 from .._model.realization import Realization

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from .._algebra.connections import feedback, multiply, repeated
 from .._frequency.weights import Weight, Weights
-from .._model.algebra import feedback, multiply, repeated
 from .._model.dead_time import split_dead_time, without_input_delays
 from .._model.descriptor import is_proper, normal_form
 from .._model.realization import Realization

@@ -1,4 +1,4 @@
 """Chebyshev and Pade models. They share no kernel with the reduction that they check.
 
-Start at `substitution.py`. It may import `_model` and `_linalg`.
+Start at `substitution.py`. It may import `_algebra` and the layers below it.
 """

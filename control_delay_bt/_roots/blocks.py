@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._kernels.lags import latest
 from .._linalg.eigenvalues import resolved_eigenvalues
 from .._linalg.matrices import EPS, Array, count_nonzero, one_norm
 from .._model.descriptor import count_algebraic, normal_form
@@ -105,7 +106,8 @@ def modal_blocks(block: Realization) -> Blocks | None:
 def without_delays(block: Realization, factor: float = 0.0) -> Array:
     """Return the state matrix of a dense normal form with `factor` for every exp(-s h)."""
     x, v = state_ranges(block)
-    A = block.A.instantaneous + factor * sum(block.A.delayed_terms.values())
+    A = block.A.instantaneous
+    A = A + factor * (block.A(0.0) - A) if factor else A
     return A[x, x] - A[x, v] @ np.linalg.pinv(A[v, v]) @ A[v, x] if A[v, v].size else A
 
 
@@ -118,9 +120,9 @@ def _delays_cancel(block: Realization) -> bool:
     A0, delayed = block.A.instantaneous, block.A.delayed_terms
     rate = one_norm(A0) or one_norm(block.A.magnitude())
     # Left of the axis the delayed terms come to full size, so a weak one cannot pass for none.
-    growth = min(np.log(rate / one_norm(matrix)) / h for h, matrix in delayed.items())
-    t = -max(growth, 0.0) + 2.1j / max(delayed)
-    A, size = block.A(t), block.A.map(np.abs)(t.real)
+    growth = min(np.log(rate / one_norm(matrix)) / latest(h) for h, matrix in delayed.items())
+    t = -max(growth, 0.0) + 2.1j / max(block.A.delays)
+    A, size = block.A(t), block.A.at_most(t.real).magnitude()
     if not count_algebraic(block):
         # Mostly the trace of A(t), or of its square, already depends on them.
         for ours, plain, terms in ((block.E, block.E, block.E), (A, A0, size)):

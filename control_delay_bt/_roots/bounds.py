@@ -16,7 +16,7 @@ from .._linalg.matrices import (
     is_diagonal,
     norm_bound,
 )
-from .._model.delayed_matrix import DelayedMatrix, delay_rate
+from .._model.delayed_matrix import delay_rate
 from .._model.realization import LARGE_STATES, Realization
 from .argument_principle import TooManyRootsError
 from .infinity import algebraic_gain, state_ranges
@@ -77,11 +77,7 @@ def _root_box(normal: Realization, left: float) -> Box:
             f"Far more than the limit of roots lie right of {left:g}: exp(-s h) overflows there."
         )
     x, v = state_ranges(normal)
-    A = DelayedMatrix(
-        ((h, m * np.exp(-left * h)) for h, m in normal.A.terms.items()),
-        normal.A.shape,
-        normal.sparse,
-    )
+    A = normal.A.at_most(left)
     mass = normal.cached(_mass)
     scale = np.ones(normal.nstates)
     if normal.sparse:
@@ -90,9 +86,10 @@ def _root_box(normal: Realization, left: float) -> Box:
     elif x.stop == normal.nstates:
         scale = scipy.linalg.matrix_balance(A.magnitude(), permute=False, separate=True)[1][0]
         A = A.map(lambda matrix: matrix * scale / scale[:, None])
-    spread = 0.0
+    spread = beyond = 0.0
     if x.stop < normal.nstates:
-        spread = A[x, v].norm_bound() * algebraic_gain(normal, left) * A[v, x].norm_bound()
+        gain, beyond = _algebraic_bound(normal, left)
+        spread = A[x, v].norm_bound() * gain * A[v, x].norm_bound()
         A = A[x, x]
     A0 = A.instantaneous
     spread += sum(_norm(matrix) for matrix in A.delayed_terms.values())
@@ -103,13 +100,25 @@ def _root_box(normal: Realization, left: float) -> Box:
     else:
         right = top = norm_bound(A0) + spread
     right, top = right * mass.inverse_norm, top * mass.inverse_norm
-    if top * longest > _LOOSE and normal.nstates <= _MAX_RADIUS_STATES and not normal.sparse:
+    small = normal.nstates <= _MAX_RADIUS_STATES and not normal.sparse
+    if top * longest > _LOOSE and small and not normal.A.is_distributed:
         radius = 2 * _root_radius(normal, left)
         right, top = min(right, radius), min(top, radius)
+    right, top = max(right, beyond), max(top, beyond)
     # Far right the delayed terms fade, and `top` with them, but the path must keep its distance.
     clearance = min(max(right, abs(left)), delay_rate(longest))
     room = 0.25 * (max(top, clearance) or norm_bound(A0) or 1 / (longest or 1.0))
     return Box(left, max(right, left) + room, top + room)
+
+
+def _algebraic_bound(normal: Realization, left: float) -> tuple[float, float]:
+    """Bound the norm of A22(s)^-1 right of `left`, and return the |s| from which that holds.
+
+    Distributed terms can make A22 singular, but they fade like 1 / |s|.
+    """
+    gain, (_, v) = algebraic_gain(normal, left), state_ranges(normal)
+    fading = normal.A[v, v].decay_bound(left) if normal.A.is_distributed else 0.0
+    return (2 * gain, 2 * gain * fading) if fading else (gain, 0.0)
 
 
 def _root_radius(normal: Realization, left: float) -> float:
@@ -155,17 +164,21 @@ def tail_bound(normal: Realization) -> Tail:
     """Bound the decay of a dense system along the imaginary axis, by a Neumann series."""
     x, v = state_ranges(normal)
     A, everything = normal.A, slice(None)
+    inverse, direct = normal.cached(_mass).scaled_inverse_norm, normal.D.decay_bound()
     if x.stop == normal.nstates:
-        inverse = normal.cached(_mass).scaled_inverse_norm
-        return Tail(
-            normal.B.norm_bound() * normal.C.norm_bound() * inverse, A.norm_bound() * inverse
-        )
-    loop = algebraic_gain(normal)
+        gain = normal.B.norm_bound() * normal.C.norm_bound() * inverse
+        return Tail(gain + direct, A.norm_bound() * inverse)
+    loop, beyond = _algebraic_bound(normal, 0.0)
     into, out_of = A[v, x].norm_bound() * loop, A[x, v].norm_bound() * loop
-    B = normal.B[x, everything].norm_bound() + out_of * normal.B[v, everything].norm_bound()
-    C = normal.C[everything, x].norm_bound() + into * normal.C[everything, v].norm_bound()
-    inverse = normal.cached(_mass).scaled_inverse_norm
-    return Tail(B * C * inverse, (A[x, x].norm_bound() + out_of * A[v, x].norm_bound()) * inverse)
+    B2, C2 = normal.B[v, everything], normal.C[everything, v]
+    B = normal.B[x, everything].norm_bound() + out_of * B2.norm_bound()
+    C = normal.C[everything, x].norm_bound() + into * C2.norm_bound()
+    # What the distributed terms add to the path through the algebraic states alone.
+    reached, seen = loop * B2.norm_bound(), loop * C2.norm_bound()
+    direct += seen * (B2.decay_bound() + A[v, v].decay_bound() * reached)
+    direct += C2.decay_bound() * reached
+    rate = (A[x, x].norm_bound() + out_of * A[v, x].norm_bound()) * inverse
+    return Tail(B * C * inverse + direct, max(rate, beyond))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
+from .._kernels.legendre import points_of, to_coefficients, transforms
 from .._linalg.matrices import EPS, Array, norm_bound
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
 from .infinity import state_ranges
 
@@ -23,7 +25,6 @@ def collocation_roots(block: Realization, centre: complex, radius: float) -> Arr
     # exp(s t) on [-h, 0] needs |s| h / 2 Chebyshev terms before they start to decay.
     order = int(np.ceil(0.62 * min(radius * longest, 2 * WINDOW))) + 7
     centre = centre if centre.imag else centre.real
-    terms = {h: m * np.exp(-centre * h) for h, m in block.A.delayed_terms.items()}
     tap = block.cached(_delayed_signals)
     n, count = block.nstates, len(tap)
     if n + count * order > _MAX_SIZE:
@@ -36,9 +37,9 @@ def collocation_roots(block: Realization, centre: complex, radius: float) -> Arr
     transport = np.kron(slopes[1:] * 2 / longest, np.eye(count)) @ spread
     present = np.zeros((n, transport.shape[1]), dtype=type(centre))
     present[:, :n] = block.A.instantaneous - centre * block.E
-    for delay, matrix in terms.items():
-        weights = np.polynomial.chebyshev.chebvander(1 - 2 * delay / longest, order) @ to_series
-        present += np.kron(weights, matrix @ tap.T) @ spread
+    for delays, matrices in _as_lumped(block.A, centre, order):
+        weights = np.polynomial.chebyshev.chebvander(1 - 2 * delays / longest, order) @ to_series
+        present += np.hstack(list(np.tensordot(weights.T, matrices @ tap.T, 1))) @ spread
     generator = np.vstack([present, transport])
     x, v = state_ranges(block)
     if x.stop < n:
@@ -47,6 +48,20 @@ def collocation_roots(block: Realization, centre: complex, radius: float) -> Arr
         through = np.linalg.pinv(generator[np.ix_(algebraic, algebraic)]) @ generator[algebraic]
         generator = (generator - generator[:, algebraic] @ through)[np.ix_(rest, rest)]
     return np.linalg.eigvals(generator) + centre
+
+
+def _as_lumped(A: DelayedMatrix, centre: complex, degree: int) -> Iterator[tuple[Array, Array]]:
+    """Yield delays and matrices that act as the delayed terms of A(s + `centre`) do.
+
+    For a kernel that holds on a history which is a polynomial of this degree (Filon's rule).
+    """
+    for delay, matrix in A.lumped.delayed_terms.items():
+        yield np.array([delay]), matrix[None] * np.exp(-centre * delay)
+    for span, matrices in A.kernels.items():
+        count = len(matrices) + degree
+        weights = transforms(span, count, np.array([centre]))[0] @ to_coefficients(count)
+        theta = points_of(span, count)
+        yield theta, (span[1] - span[0]) * weights[:, None, None] * A.kernel_at(span, theta)
 
 
 def slow_parts(block: Realization, least: int) -> Iterator[Realization]:

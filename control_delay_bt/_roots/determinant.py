@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import zgetrf, zgetri
 
+from .._kernels.lags import factor_errors, factors, latest
 from .._linalg.matrices import EPS, Array, combined
 from .._model.realization import Realization
 
@@ -84,25 +85,25 @@ def _stacks(system: Realization) -> tuple[Array, Array, Array, Array]:
     """Return the delays, and E and each -A_h as rows: as is, transposed, and their moduli."""
     matrices = np.array([system.E, *(-matrix for matrix in system.A.terms.values())])
     flat, transposed = (m.reshape(len(m), -1) for m in (matrices, matrices.transpose(0, 2, 1)))
-    return np.array(list(system.A.terms)), flat, transposed, np.abs(transposed)
+    return np.array([*map(latest, system.A.terms)]), flat, transposed, np.abs(transposed)
 
 
 def _exact(system: Realization, points: Array, divisor: Array | None) -> Samples:
     n, count = system.nstates, len(points)
     delays, flat, transposed, magnitudes = system.cached(_stacks)
-    z = np.exp(-np.multiply.outer(points, delays))
+    lags = list(system.A.terms)
+    z, change, bend = factors(lags, points, 3)
     weights = np.column_stack([points, z])
     delta = combined(weights, flat).reshape(count, n, n)
     log, inverse = inverted(delta)
     broken = ~np.isfinite(log)
-    derivative = combined(np.column_stack([np.ones(count), -delays * z]), flat)
+    derivative = combined(np.column_stack([np.ones(count), change]), flat)
     ratio = inverse @ derivative.reshape(count, n, n)
     square = np.einsum("kij,kji->k", ratio, ratio)
     inverse = inverse.reshape(count, n * n)
-    pulls = (inverse.real @ transposed[1:].T + 1j * (inverse.imag @ transposed[1:].T)) * z * delays
-    curvature = pulls @ delays - square
-    # Rounding s h turns the phase of exp(-s h), which counts as an error in that term.
-    errors = np.abs(weights) * (1 + np.multiply.outer(np.abs(points), np.append(0, delays)))
+    traces = inverse.real @ transposed[1:].T + 1j * (inverse.imag @ transposed[1:].T)
+    pulls, curvature = traces * change, (traces * bend).sum(axis=1) - square
+    errors = np.column_stack([np.abs(points), factor_errors(lags, points)])
     noise = EPS * (((np.abs(inverse.real) + np.abs(inverse.imag)) @ magnitudes.T) * errors).sum(
         axis=1
     )

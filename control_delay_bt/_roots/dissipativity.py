@@ -6,11 +6,9 @@ import itertools
 from collections.abc import Callable
 
 import scipy.sparse as sp
-from numpy import exp
 
 from .._linalg.factorisation import Factorisation, is_m_matrix, is_positive_definite
 from .._linalg.matrices import Matrix, is_diagonal
-from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic
 from .._model.realization import Realization
 from .bounds import has_definite_mass
@@ -31,12 +29,12 @@ def is_dissipative(normal: Realization, left: float = 0.0, keep: Keep | None = N
     if count_algebraic(normal):
         return False
     if form := second_order_form(normal):
-        return _loses_energy(form, left)
+        return not normal.A.is_distributed and _loses_energy(form, left)
     if not has_definite_mass(normal):
         return False
     if is_diagonal(normal.E) and _is_dominant(normal, left, keep):
         return True
-    delayed = [matrix * exp(-left * h) for h, matrix in normal.A.delayed_terms.items()]
+    delayed = list(normal.A.at_most(left).delayed_terms.values())
     return _outweighs(left * normal.E - normal.A.instantaneous, delayed)
 
 
@@ -44,7 +42,7 @@ def _is_dominant(normal: Realization, left: float, keep: Keep | None) -> bool:
     """Test diagonal dominance in the best weighted norm, which suits transport."""
     A0 = normal.A.instantaneous
     own = sp.diags_array(A0.diagonal())
-    delayed = (abs(m) * exp(-left * h) for h, m in normal.A.delayed_terms.items())
+    delayed = map(abs, normal.A.at_most(left).delayed_terms.values())
     links = A0 - own
     worst = sp.csc_array(left * normal.E - own - sum(delayed, abs(links)))
     return is_m_matrix(worst, keep if links.min() >= 0 else None)
@@ -56,10 +54,7 @@ def _loses_energy(form: SecondOrder, left: float) -> bool:
     A delayed spring is the same spring undelayed, and a damper of at most h times its size:
     K_h exp(-s h) / s = K_h / s - K_h (1 - exp(-s h)) / s.
     """
-    D, K = (
-        DelayedMatrix(((h, m * exp(-left * h)) for h, m in part.terms.items()), part.shape, True)
-        for part in (form.damping, form.stiffness)
-    )
+    D, K = form.damping.at_most(left), form.stiffness.at_most(left)
     K = K + D * left
     static = K(0.0) + left**2 * form.mass
     if not (is_symmetric(static) and is_positive_definite(symmetric_part(static))):

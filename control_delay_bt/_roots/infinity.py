@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import brentq
 
@@ -31,11 +29,9 @@ def limit_system(normal: Realization) -> Realization:
     """Return the purely algebraic system that G approaches at high frequency."""
     _, x = state_ranges(normal)
     everything = slice(None)
-    A = normal.A[x, x]
-    limit = replace(
-        normal, A=A, B=normal.B[x, everything], C=normal.C[everything, x], E=normal.E[:, x][x, :]
-    )
-    return limit if limit.is_large and not A.delays else limit.dense()
+    A, B, C, D = (part.lumped for part in (normal.A, normal.B, normal.C, normal.D))
+    limit = Realization(A[x, x], B[x, everything], C[everything, x], D, normal.E[:, x][x, :])
+    return limit if limit.is_large and not limit.A.delays else limit.dense()
 
 
 def high_frequency_part(normal: Realization) -> Realization:
@@ -54,7 +50,10 @@ def chain_abscissa(normal: Realization, robust: bool = False) -> float:
 
 
 def algebraic_gain(normal: Realization, real_part: float = 0.0) -> float:
-    """Bound the norm of A22(s)^-1 on Re s = `real_part`, and right of it if the chains are left."""
+    """Bound the norm of A22(s)^-1 on Re s = `real_part`, and right of it if the chains are left.
+
+    Only the lumped terms of A22 count.
+    """
     A22 = normal.cached(limit_system).A
     if not A22.delays:
         return inverse_norm(A22.instantaneous)

@@ -41,8 +41,8 @@ class Quasipolynomial:
 
     @classmethod
     def of(cls, system: Realization) -> Quasipolynomial | None:
-        """Expand det Delta, if the system is small, proper, and has no chain near the axis."""
-        if system.sparse or not 0 < system.nstates <= _MAX_STATES:
+        """Expand det Delta, of a small, proper system with lumped delays and no chain near the axis."""
+        if system.sparse or system.A.is_distributed or not 0 < system.nstates <= _MAX_STATES:
             return None
         if (terms := _expanded(system)) is None:
             return None

@@ -11,8 +11,8 @@ from fractions import Fraction
 import numpy as np
 from scipy.optimize import minimize
 
+from .._kernels.lags import SAME_DELAY
 from .._linalg.matrices import Array
-from .._model.delayed_matrix import SAME_DELAY
 
 #: Delays count as commensurate if they are multiples of one base by at most this.
 MAX_MULTIPLE = 500

@@ -14,8 +14,9 @@ from itertools import product
 import numpy as np
 import scipy.linalg
 
+from .._kernels.lags import SAME_DELAY
 from .._linalg.matrices import Array
-from .._model.delayed_matrix import SAME_DELAY, DelayedMatrix
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
 from .holds import Hold, held, looking_back, sampled_input
 

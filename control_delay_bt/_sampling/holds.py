@@ -8,8 +8,9 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from .._kernels.lags import SAME_DELAY
 from .._linalg.matrices import Array
-from .._model.delayed_matrix import SAME_DELAY, DelayedMatrix
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
 
 Hold: TypeAlias = Literal["zoh", "foh"]

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._kernels.lags import SAME_DELAY
 from .._linalg.matrices import Array
-from .._model.delayed_matrix import SAME_DELAY, DelayedMatrix
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
 
 

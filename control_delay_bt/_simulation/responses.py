@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.signal import convolve
 
+from .._algebra.connections import select
 from .._checks import warn
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import EPS, Array
-from .._model.algebra import select
 from .._model.dead_time import split_dead_time
 from .._model.descriptor import SemiExplicit, semi_explicit
 from .._model.realization import Realization

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._algebra.connections import select
 from .._checks import warn
 from .._linalg.matrices import Array
-from .._model.algebra import select
 from .._model.evaluation import evaluate
 from .._model.realization import Realization
 from .._projection.large_spectrum import Spectrum

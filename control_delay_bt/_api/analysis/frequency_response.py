@@ -10,13 +10,13 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..._algebra.connections import add, multiply, select
+from ..._algebra.quotient import divide
 from ..._frequency.phase import continuous_phase
 from ..._linalg.matrices import Array
 from ..._linalg.resources import Executor, Solver
 from ..._linalg.threads import single_thread
-from ..._model.algebra import add, multiply, select
 from ..._model.evaluation import evaluate
-from ..._model.quotient import divide
 from ..._model.realization import Realization
 from ..._properties.default_grids import smallest_form
 from ..control_internals import guard_data

@@ -8,9 +8,9 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._algebra.connections import add, block_diagonal, feedback, gain, repeated, select
 from ..._linalg.matrices import largest_gain
 from ..._linalg.threads import single_thread
-from ..._model.algebra import add, block_diagonal, feedback, gain, repeated, select
 from ..._model.evaluation import evaluate
 from ..._model.realization import Realization
 from ..._plotting.bode import name_gang_of_four

@@ -7,10 +7,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..._algebra.connections import select
 from ..._linalg.matrices import Array
 from ..._linalg.resources import using
 from ..._linalg.threads import single_thread
-from ..._model.algebra import select
 from ..._model.parsing import parse_matrix
 from ..._simulation import responses
 from ..operands import DelaySystem, names_of, realization_of_system

@@ -9,11 +9,11 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..._algebra.connections import block_diagonal, weighted
+from ..._algebra.index_reduction import reduce_index
+from ..._algebra.minimal import minimal_part
 from ..._linalg.threads import single_thread
-from ..._model.algebra import block_diagonal, weighted
 from ..._model.dead_time import split_dead_time
-from ..._model.index_reduction import reduce_index
-from ..._model.minimal import minimal_part
 from ..._model.parsing import delayed_pairs
 from ..._model.realization import Realization
 from ..._properties.hidden_modes import connected_states, restricted, without_hidden_modes

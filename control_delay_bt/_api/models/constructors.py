@@ -8,9 +8,9 @@ import control as ct
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._algebra.connections import weighted
+from ..._algebra.conversion import diagonal_delay, with_entry_delays
 from ..._linalg.matrices import Array, identity, to_dense
-from ..._model.algebra import weighted
-from ..._model.conversion import diagonal_delay, with_entry_delays
 from ..._model.delayed_matrix import DelayedMatrix
 from ..._model.descriptor import require_regular
 from ..._model.parsing import (
@@ -26,8 +26,9 @@ from ..._model.parsing import (
 from ..._model.realization import Realization
 from ..operands import names_of, realization_of
 from ..signals import Labels
-from ..types import Blocks, MatrixLike, MatrixOrMapping, Operand
+from ..types import Blocks, KernelLike, MatrixLike, MatrixOrMapping, Operand
 from .blocks import block_matrix, is_block_matrix
+from .kernels import kernel_terms, parse_span, with_expanded_kernels
 from .system import DelayStateSpace, as_system, wrap
 
 
@@ -82,6 +83,49 @@ def exp(exponent: ct.TransferFunction) -> DelayStateSpace:
         raise ValueError(f"{usage}; only that is a time delay.")
     slope, constant = np.pad(num / den[0], (2 - len(num), 0))
     return delay(parse_delay(-slope, "The delay tau in exp(-tau*s)")) * np.exp(constant)
+
+
+def distributed_delay(kernel: KernelLike, span: float | tuple[float, float]) -> DelayStateSpace:
+    r"""Return the block whose output is a weighted integral of its past input.
+
+    .. math::
+
+        y(t) = \int_a^b k(\theta)\, u(t - \theta)\, d\theta
+
+    Parameters
+    ----------
+    kernel : number, matrix, callable or system
+        A constant; or a smooth function of theta that returns a number or a matrix; or a plain
+        system, whose impulse response at theta is meant. A kernel that is not constant is
+        expanded into a polynomial, to rounding, of degree 256 at most.
+    span : float or pair of floats
+        ``(a, b)`` with 0 <= a <= b, or ``h`` for ``(0, h)``.
+
+    Returns
+    -------
+    DelayStateSpace
+        A system with no states, and so with no roots, even if the kernel grows.
+
+    Raises
+    ------
+    ValueError
+        If the kernel is not finite or not smooth enough. Give one with a kink as the sum of two
+        blocks.
+
+    Examples
+    --------
+    >>> import control as ct, control_delay_bt as cd
+    >>> average = cd.distributed_delay(1 / 4, 4)
+    >>> print(average.dcgain(), cd.is_stable(average))
+    1.0 True
+    >>> growing = cd.distributed_delay(ct.tf(1, [1, -1]), (0, 1))  # the kernel is exp(theta)
+    >>> print(f"{growing(1).real:.12f}")
+    1.000000000000
+    """
+    terms = kernel_terms(kernel, parse_span(span, "span"), "kernel")
+    first = terms[0][1]
+    shape = first.shape if first.ndim == 2 else (1, int(first.size))
+    return wrap(Realization.static(shaped(terms, shape, "kernel", "outputs by inputs")))
 
 
 def delayss(
@@ -206,6 +250,9 @@ def second_order(
     """
     if C is None and C_velocity is None:
         raise TypeError("second_order needs an output: give C, C_velocity or both.")
+    names = ("mass", "damping", "stiffness", "B", "C", "C_velocity")
+    given = map(with_expanded_kernels, (mass, damping, stiffness, B, C, C_velocity), names)
+    mass, damping, stiffness, B, C, C_velocity = given
     masses = parse_terms(mass, "mass")
     n = extent(masses, 0, None) or 0
 

@@ -8,8 +8,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..._algebra.connections import block_diagonal, gain, lower_lft
 from ..._checks import warn
-from ..._model.algebra import block_diagonal, gain, lower_lft
 from ..._model.descriptor import is_proper
 from ..._model.realization import Realization
 from ..operands import realization_of_system

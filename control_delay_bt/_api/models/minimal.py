@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..._algebra.minimal import AGREEMENT
 from ..._checks import positive_number, warn
 from ..._model.descriptor import is_proper
-from ..._model.minimal import AGREEMENT
 from ..._model.realization import Realization
 from ..._projection.large_spectrum import Spectrum
 from ..._properties.hidden_modes import connected_states, restricted, without_hidden_modes
@@ -27,9 +27,9 @@ def minimal_realization(sys: Any, tol: float | None) -> tuple[Realization, dict[
         small = without_hidden_modes(connected, tolerance)
         if is_proper(small) and not small.is_large and is_unstable_only_inside(Spectrum(small)):
             warn(
-                "A hidden mode on or right of the imaginary axis cannot be removed: it cancels "
-                "only against the delays, as the integrator of a hold (1 - exp(-T*s))/s does. "
-                "is_stable still counts it, but on the axis it does not affect the norms."
+                "A hidden mode on or right of the imaginary axis cannot be removed: it belongs to "
+                "a difference or integral equation, or cancels less exactly than tol. is_stable "
+                "still counts it, but on the axis it does not affect the norms."
             )
     labels = names.pop("states", None)
     if labels and small is connected and len(states):

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ..._algebra import connections
+from ..._algebra.quotient import divide
 from ..._checks import real_number, warn, whole_number
 from ..._linalg.matrices import Array, is_identity
-from ..._model import algebra
 from ..._model.evaluation import evaluate
 from ..._model.parsing import parse_realization
-from ..._model.quotient import divide
 from ..._model.realization import Realization
 from ..._printing.description import as_latex, as_text
 from ..._printing.notation import SignalNames
@@ -32,6 +32,7 @@ from ..remedies import (
 )
 from ..signals import Labels, checked_labels, if_distinct, positions_of
 from ..types import MatrixLike, MatrixOrMapping, Operand, Signals
+from .kernels import as_mapping, with_expanded_kernels
 from .methods import AnalysisMethods
 from .minimal import minimal_realization
 
@@ -59,7 +60,9 @@ class DelayStateSpace(AnalysisMethods):
         A dense or SciPy sparse matrix, ``{delay: matrix}``, or ``[(delay, matrix), ...]``, with
         delays of zero or more. Use the list where two delays can be equal: its terms then add
         up, whereas Python keeps only the last of two equal keys. A list of pairs of plain
-        numbers is a matrix, so write a scalar term as ``(delay, [gain])``.
+        numbers is a matrix, so write a scalar term as ``(delay, [gain])``. A tuple ``(a, b)`` in
+        place of a delay gives a distributed term, the integral of k(theta) x(t - theta) over
+        a < theta < b. Its value is the kernel k, as for `distributed_delay`.
     D : matrix, mapping or list of pairs, optional
         Zero by default.
     E : matrix, optional
@@ -97,6 +100,7 @@ class DelayStateSpace(AnalysisMethods):
         outputs: Labels = None,
         states: Labels = None,
     ) -> None:
+        A, B, C, D = map(with_expanded_kernels, (A, B, C, D), "ABCD")
         self._adopt(parse_realization(A, B, C, D, E), name, inputs, outputs, states)
 
     def _adopt(
@@ -122,7 +126,7 @@ class DelayStateSpace(AnalysisMethods):
 
     @property
     def delays(self) -> Array:
-        """The distinct positive delays, ascending."""
+        """The distinct positive delays, ascending, with the ends of the spans of distributed ones."""
         return np.array(self._realization.delays)
 
     def matrices(self) -> dict[str, Any]:
@@ -133,7 +137,8 @@ class DelayStateSpace(AnalysisMethods):
         dict
             ``'A'``, ``'B'``, ``'C'`` and ``'D'`` map delays to matrices, and always hold the
             delay 0. ``'E'`` is a matrix, or None for the identity. In a sparse system A and E
-            are sparse; B, C and D are always dense.
+            are sparse; B, C and D are always dense. A distributed term has its span ``(a, b)`` as
+            the key. Its kernel is a matrix if it is constant, and else a function of theta.
 
         Examples
         --------
@@ -142,10 +147,7 @@ class DelayStateSpace(AnalysisMethods):
         {0.0: array([[-2.]]), 1.0: array([[0.5]])}
         """
         system = self._realization
-        result: dict[str, Any] = {}
-        for name in "ABCD":
-            part = getattr(system, name)
-            result[name] = {h: m.copy() for h, m in part.as_mapping().items()}
+        result = {name: as_mapping(getattr(system, name)) for name in "ABCD"}
         return {**result, "E": None if is_identity(system.E) else system.E.copy()}
 
     def __call__(
@@ -236,7 +238,7 @@ class DelayStateSpace(AnalysisMethods):
         0.75
         """
         path = realization_of(other, "The feedback path")
-        return wrap(algebra.feedback(self._realization, path, real_number(sign, "sign")))
+        return wrap(connections.feedback(self._realization, path, real_number(sign, "sign")))
 
     def append(self, other: Operand) -> DelayStateSpace:
         """Place `other` beside this system, unconnected.
@@ -257,7 +259,7 @@ class DelayStateSpace(AnalysisMethods):
         >>> cd.delay(1).append(cd.delay(2)).shape
         (2, 2)
         """
-        return wrap(algebra.block_diagonal([self._realization, realization_of(other, "other")]))
+        return wrap(connections.block_diagonal([self._realization, realization_of(other, "other")]))
 
     def lft(self, other: Operand, nu: int = -1, ny: int = -1) -> DelayStateSpace:
         """Close the lower loop with a controller, as `control.StateSpace.lft` does.
@@ -287,7 +289,7 @@ class DelayStateSpace(AnalysisMethods):
         most_y = min(self.noutputs, controller.ninputs)
         nu = most_u if nu == -1 else whole_number(nu, "nu", 0, most_u)
         ny = most_y if ny == -1 else whole_number(ny, "ny", 0, most_y)
-        return wrap(algebra.lower_lft(self._realization, controller, nu, ny))
+        return wrap(connections.lower_lft(self._realization, controller, nu, ny))
 
     def minreal(self, tol: float | None = None) -> DelayStateSpace:
         """Return the same transfer function without its hidden modes; see `minreal`."""
@@ -300,7 +302,7 @@ class DelayStateSpace(AnalysisMethods):
         rows = positions_of(key[0], self.output_labels, "output")
         columns = positions_of(key[1], self.input_labels, "input")
         return wrap(
-            algebra.select(self._realization, rows, columns),
+            connections.select(self._realization, rows, columns),
             name=f"{self.name}$indexed",
             outputs=if_distinct([self.output_labels[i] for i in rows]),
             inputs=if_distinct([self.input_labels[j] for j in columns]),
@@ -313,25 +315,25 @@ class DelayStateSpace(AnalysisMethods):
         return wrap(operation(self._realization, realization_of(other, "The other operand")))
 
     def __neg__(self) -> DelayStateSpace:
-        return wrap(algebra.scaled(self._realization, -1.0))
+        return wrap(connections.scaled(self._realization, -1.0))
 
     def __add__(self, other: Operand) -> DelayStateSpace:
-        return self._combine(other, algebra.add)
+        return self._combine(other, connections.add)
 
     def __radd__(self, other: Operand) -> DelayStateSpace:
-        return self._combine(other, lambda ours, theirs: algebra.add(theirs, ours))
+        return self._combine(other, lambda ours, theirs: connections.add(theirs, ours))
 
     def __sub__(self, other: Operand) -> DelayStateSpace:
-        return self._combine(other, lambda a, b: algebra.add(a, algebra.scaled(b, -1.0)))
+        return self._combine(other, lambda a, b: connections.add(a, connections.scaled(b, -1.0)))
 
     def __rsub__(self, other: Operand) -> DelayStateSpace:
         return (-self).__radd__(other)
 
     def __mul__(self, other: Operand) -> DelayStateSpace:
-        return self._combine(other, algebra.multiply)
+        return self._combine(other, connections.multiply)
 
     def __rmul__(self, other: Operand) -> DelayStateSpace:
-        return self._combine(other, lambda ours, theirs: algebra.multiply(theirs, ours))
+        return self._combine(other, lambda ours, theirs: connections.multiply(theirs, ours))
 
     def __truediv__(self, other: Operand) -> DelayStateSpace:
         return self._combine(other, divide)
@@ -343,10 +345,12 @@ class DelayStateSpace(AnalysisMethods):
         power = whole_number(power, "The power of a system", -MAX_POWER, MAX_POWER)
         if self.ninputs != self.noutputs:
             raise ValueError(f"Only a square system has powers; this one has shape {self.shape}.")
-        result = wrap(algebra.gain(np.eye(self.ninputs)))
+        result = wrap(connections.gain(np.eye(self.ninputs)))
         for _ in range(abs(power)):
             result = result * self
-        return result if power >= 0 else wrap(divide(algebra.gain(np.eye(1)), result._realization))
+        return (
+            result if power >= 0 else wrap(divide(connections.gain(np.eye(1)), result._realization))
+        )
 
     def __getattr__(self, name: str) -> NoReturn:
         raise missing_attribute(self, name)

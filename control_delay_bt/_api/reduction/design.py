@@ -9,12 +9,12 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from ..._algebra.connections import feedback, gain, multiply
 from ..._checks import positive_number, whole_number
 from ..._frequency.peak import Response
 from ..._linalg.matrices import largest_gain
 from ..._linalg.resources import Executor, Solver
 from ..._linalg.threads import single_thread
-from ..._model.algebra import feedback, gain, multiply
 from ..._model.descriptor import normal_form
 from ..._model.evaluation import evaluate
 from ..._model.rational import Rational

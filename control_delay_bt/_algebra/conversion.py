@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import Array
-from .algebra import block_diagonal, gain, select, weighted
-from .delayed_matrix import DelayedMatrix
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.parsing import parse_matrix
+from .._model.realization import Realization
+from .connections import block_diagonal, gain, select, weighted
 from .minimal import minimal_part
-from .parsing import parse_matrix
-from .realization import Realization
 
 
 def with_entry_delays(system: Realization, delays: Array) -> Realization:

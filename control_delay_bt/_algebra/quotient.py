@@ -7,21 +7,27 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from .._linalg.matrices import is_identity
-from .algebra import block_diagonal, repeated, weighted, with_unknowns
-from .dead_time import delays_at_outputs, split_dead_time
-from .delayed_matrix import DelayedMatrix, add_delays
-from .descriptor import require_regular
-from .elimination import eliminate
+from .._kernels.lags import add_delays
+from .._linalg.matrices import is_identity, to_dense
+from .._model.dead_time import delays_at_outputs, split_dead_time
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import is_proper, normal_form, require_regular
+from .._model.elimination import eliminate
+from .._model.realization import Realization
+from .cancellation import null_row, undelayed_rates, without_mode
+from .connections import block_diagonal, repeated, weighted, with_unknowns
 from .index_reduction import reduce_index
-from .minimal import reachable_basis, reachable_part
-from .realization import Realization
+from .minimal import AGREEMENT, reachable_basis, reachable_part, same_response
+
+#: A numerator vanishes where it is below this share of its terms.
+_REMOVABLE = 1e-13
 
 
 def divide(numerator: Realization, denominator: Realization) -> Realization:
     """Return ``numerator denominator^-1``. A SISO operand acts as a scalar.
 
     Poles that the two have in common cancel, so that ``L / (1 + L)`` has the roots of the loop.
+    A pole at which the delays of the numerator cancel, as in a hold, becomes a distributed term.
     """
     denominator = repeated(denominator, numerator.ninputs)
     numerator = repeated(numerator, denominator.ninputs)
@@ -31,7 +37,9 @@ def divide(numerator: Realization, denominator: Realization) -> Realization:
             f"Cannot divide a system of shape {(p, m)} by one of shape {denominator.D.shape}: "
             f"the divisor must be SISO or {m} x {m}."
         )
-    both = _stacked(*_without_common_dead_time(numerator, denominator))
+    available, prompt = split_dead_time(numerator)
+    has_two_delays = bool(prompt.delays) and available < np.inf
+    both = _stacked(*_without_common_dead_time(numerator, available, prompt, denominator))
     top, bottom, everything = slice(p), slice(p, None), slice(None)
     # The common input becomes an unknown, fixed by "output of the denominator = new input".
     A, E = with_unknowns(both, both.B, [both.C[bottom, everything], both.D[bottom, everything]])
@@ -43,16 +51,35 @@ def divide(numerator: Realization, denominator: Realization) -> Realization:
         "The quotient is non-causal or undefined: without its delayed terms the divisor is "
         "singular, so inverting it would need future inputs. Divide by its delay-free part.",
     )
-    return reduce_index(eliminate(quotient, both.nstates + np.arange(m)), both)
+    quotient = reduce_index(eliminate(quotient, both.nstates + np.arange(m)), both)
+    # It takes two paths with different delays to cancel a pole.
+    return _without_removable_poles(quotient, denominator) if has_two_delays else quotient
+
+
+def _without_removable_poles(quotient: Realization, denominator: Realization) -> Realization:
+    """Remove the zeros of `denominator` at which the delays make the numerator vanish too."""
+    if quotient.is_large or not is_proper(quotient):
+        return quotient
+    zeros = denominator.dense().system_matrix()
+    mass = scipy.linalg.block_diag(to_dense(denominator.E), np.zeros(denominator.D.shape))
+    first = current = normal_form(quotient)
+    for rate in undelayed_rates(first):
+        if null_row(zeros, mass, rate, rate, _REMOVABLE) is None:
+            continue
+        while smaller := next(without_mode(current, rate, _REMOVABLE, only_by_delays=True), None):
+            if not same_response(first, smaller, AGREEMENT):
+                break
+            current = smaller
+    return quotient if current is first else current
 
 
 def _without_common_dead_time(
-    numerator: Realization, denominator: Realization
+    numerator: Realization, available: float, prompt: Realization, denominator: Realization
 ) -> tuple[Realization, Realization]:
+    """Take the dead time of `denominator` out of both. `numerator` is `prompt`, `available` late."""
     lag, denominator = split_dead_time(denominator)
     if lag == np.inf:
         raise ZeroDivisionError("The divisor is the zero system.")
-    available, prompt = split_dead_time(numerator)
     if lag == 0 or available == np.inf:
         return numerator, denominator
     left = add_delays(available, -lag)

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._kernels.lags import SAME_DELAY, add_delays, earliest
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import identity, nonzeros_along
-from .delayed_matrix import SAME_DELAY, DelayedMatrix, add_delays
-from .descriptor import count_algebraic, is_proper, split_states
-from .elimination import eliminate
-from .realization import Realization
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import count_algebraic, is_proper, split_states
+from .._model.elimination import eliminate
+from .._model.realization import Realization
 
 #: Most terms in the quotient of two delay polynomials.
 _MAX_QUOTIENT_TERMS = 100
@@ -49,9 +50,11 @@ def _differentiate_constraint(system: Realization) -> Realization | None:
     found = _expose_constraint(rows, split)
     if found is None:
         return None
-    rows[found] = rows[found].delayed(-min(rows[found].terms))
+    rows[found] = rows[found].delayed(-min(map(earliest, rows[found].terms)))
     mass = Factorisation(system.E[:, :split][:split, :])
     weights = rows[found][:, :split].map(lambda row: mass.solve(row.T, transpose=True).T)
+    if not weights.instantaneous.any():
+        return None  # the constraint is an integral, which determines no state
     state = _dependent_state(system, weights)
     derivative = weights @ matrix[:split, everything]
     blocks = [
@@ -84,6 +87,8 @@ def _expose_constraint(rows: list[DelayedMatrix], split: int) -> int | None:
 
 def delay_quotient(dividend: DelayedMatrix, divisor: DelayedMatrix) -> DelayedMatrix | None:
     """Divide two scalar delay polynomials, if that leaves no remainder."""
+    if dividend.is_distributed or divisor.is_distributed:
+        return _kernel_quotient(dividend, divisor)
     quotient = DelayedMatrix.zeros(1, 1)
     first, reach = min(divisor.terms), max(dividend.terms) * (1 + SAME_DELAY) - max(divisor.terms)
     for _ in range(_MAX_QUOTIENT_TERMS):
@@ -96,6 +101,18 @@ def delay_quotient(dividend: DelayedMatrix, divisor: DelayedMatrix) -> DelayedMa
         term = DelayedMatrix([(delay, dividend.terms[lowest] / divisor.terms[first])], (1, 1))
         quotient, dividend = quotient + term, dividend - term @ divisor
     return None
+
+
+def _kernel_quotient(dividend: DelayedMatrix, divisor: DelayedMatrix) -> DelayedMatrix | None:
+    """Return the quotient if the divisor is a single delay, or the quotient is one."""
+    first, lowest = (min(x.terms, key=earliest) for x in (divisor, dividend))
+    delay = add_delays(earliest(lowest), -earliest(first))
+    if delay < 0:
+        return None
+    if len(divisor.terms) == 1 and not divisor.is_distributed:
+        return dividend.delayed(-first) * (1 / divisor.terms[first].item())
+    quotient = DelayedMatrix([(delay, dividend.terms[lowest] / divisor.terms[first])], (1, 1))
+    return quotient if dividend.equals(quotient @ divisor) else None
 
 
 def _dependent_state(system: Realization, weights: DelayedMatrix) -> int:

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from .._linalg.matrices import Array, to_dense
-from .delayed_matrix import delay_rate
-from .evaluation import evaluate_with_rounding
-from .realization import Realization
+from .._model.delayed_matrix import delay_rate
+from .._model.evaluation import evaluate_with_rounding
+from .._model.realization import Realization
 
 #: A smaller realization must reproduce every entry of G this closely.
 AGREEMENT = 1e-10

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._linalg.matrices import Array
-from .delayed_matrix import DelayedMatrix
-from .descriptor import is_proper, require_regular
-from .elimination import eliminate
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import is_proper, require_regular
+from .._model.elimination import eliminate
+from .._model.realization import Realization
 from .index_reduction import reduce_index
-from .realization import Realization
 
 _ILL_POSED = (
     "The loop is ill-posed: its instantaneous gain around the loop is exactly 1, so the loop "

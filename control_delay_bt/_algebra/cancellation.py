@@ -1,0 +1,146 @@
+"""Removes a mode that cancels only against the delays, and leaves a distributed term in its place.
+
+If no input reaches the root r, some row w has w [A(r) - r E, B(r)] = 0. That sum of the equations
+is then divisible by s - r. The quotient is an algebraic equation, because::
+
+    (exp(-s h) - exp(-r h)) / (s - r) = -integral of exp(-r (h - t)) exp(-s t) over 0 < t < h.
+
+It takes the place of one differential equation, and det Delta loses that one root.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import scipy.linalg
+
+from .._kernels.expansion import MAX_DEGREE, RoughKernelError, expansion
+from .._kernels.lags import Lag, Profile, Span, factor_errors
+from .._kernels.legendre import gauss, points_of
+from .._linalg.eigenvalues import resolved_eigenvalues
+from .._linalg.matrices import Array, equilibrate
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.descriptor import count_algebraic, normal_form
+from .._model.realization import Realization
+
+#: An entry of w below this share of the largest is rounding.
+_NEGLIGIBLE = 1e-13
+
+
+def undelayed_rates(normal: Realization) -> Array:
+    """Return the eigenvalues with Im s >= 0 of a dense normal form without its delayed terms."""
+    A0, split = normal.A.instantaneous, normal.nstates - count_algebraic(normal)
+    x, v = slice(split), slice(split, None)
+    rates = resolved_eigenvalues(A0[x, x] - A0[x, v] @ np.linalg.solve(A0[v, v], A0[v, x]))
+    return np.unique(rates[rates.imag >= 0])[::-1]
+
+
+def null_row(
+    matrix: DelayedMatrix, mass: Array, rate: complex, at: complex, tolerance: float
+) -> Array | None:
+    """Return a row w with w (`matrix`(`at`) - `rate` `mass`) = 0, each entry beside its terms."""
+    with np.errstate(all="ignore"):
+        point, rate = np.array([at if at.imag else at.real]), rate if rate.imag else rate.real
+        values = matrix.at(point)[0] - rate * mass
+        terms = zip(factor_errors(list(matrix.terms), point)[0], matrix.terms.values(), strict=True)
+        sizes = sum((weight * np.abs(term) for weight, term in terms), abs(rate) * np.abs(mass))
+    if not np.isfinite(sizes).all():
+        return None
+    rows, columns = equilibrate(sizes)
+    row = np.linalg.svd(rows[:, None] * values * columns)[0][:, -1].conjugate()
+    row = rows * np.where(np.abs(row) > _NEGLIGIBLE, row, 0)
+    return row if np.all(np.abs(row @ values) <= tolerance * (np.abs(row) @ sizes)) else None
+
+
+def without_mode(
+    normal: Realization, rate: complex, tolerance: float, only_by_delays: bool = False
+) -> Iterator[Realization]:
+    """Yield normal forms without the root `rate` and its conjugate, if that root is hidden.
+
+    With `only_by_delays`, a mode stays that would be hidden whatever the delays were.
+    """
+    for flip in (False, True):
+        system = normal.T if flip else normal
+        matrix = DelayedMatrix.block([[system.A, system.B]])
+        mass = np.hstack([system.E, np.zeros(system.B.shape)])
+        if not matrix.delays or (row := null_row(matrix, mass, rate, rate, tolerance)) is None:
+            continue
+        elsewhere = 2.1j / matrix.delays[-1]
+        if (
+            only_by_delays
+            and null_row(matrix, mass, rate, elsewhere, np.sqrt(tolerance)) is not None
+        ):
+            continue
+        if (smaller := _divided(system, row, rate, tolerance)) is not None:
+            yield normal_form(smaller.T if flip else smaller)
+
+
+def _divided(
+    normal: Realization, row: Array, rate: complex, tolerance: float
+) -> Realization | None:
+    """Replace one differential equation, or two for a complex root, by the quotient."""
+    n, split = normal.nstates, normal.nstates - count_algebraic(normal)
+    rows = np.array([row.real, row.imag] if rate.imag else [row])
+    count, weights = len(rows), rows[:, :split]
+    values = scipy.linalg.svdvals(weights)
+    if len(values) < count or values[-1] <= np.sqrt(tolerance) * np.abs(rows).max():
+        return None
+    gone = scipy.linalg.qr(weights, pivoting=True)[2][:count]
+    matrix = normal.system_matrix()
+    mass = np.pad(rows @ normal.E, [(0, 0), (0, normal.ninputs)])
+    try:
+        kernels = _quotient(rows @ matrix[:n, :], mass, rate, tolerance)
+    except RoughKernelError:
+        return None
+    equations = DelayedMatrix([(0.0, -mass), *kernels], mass.shape)
+    # Solved for the states that have become algebraic.
+    place = np.eye(matrix.shape[0])[:, gone]
+    others = np.diag(1 - place.sum(axis=1))
+    matrix = others @ matrix + place @ np.linalg.inv(weights[:, gone]) @ equations
+    return Realization.from_system_matrix(matrix, others[:n, :n] @ normal.E)
+
+
+def _quotient(
+    rows: DelayedMatrix, mass: Array, rate: complex, tolerance: float
+) -> list[tuple[Lag, Array]]:
+    """Return the distributed terms of (`rows`(s) - s `mass`) / (s - `rate`).
+
+    For a complex rate, the two rows are the real and the imaginary part of one. The kernel at t
+    sums the terms beyond t, or else those before t, whichever do not grow on their way to t.
+    """
+    join = np.array([1, 1j] if rate.imag else [1.0])
+    rate, backward = rate if rate.imag else rate.real, rate.real >= 0
+    lumped = {delay: join @ term for delay, term in rows.lumped.as_mapping().items()}
+    lumped[0.0] = lumped[0.0] - rate * (join @ mass)
+
+    def parts(piece: Span, t: Array) -> Iterator[Array]:
+        middle = sum(piece) / 2
+        for delay, term in lumped.items():
+            if (delay > middle) == backward:
+                yield np.outer(np.exp(rate * (t - delay)), term)
+        for (start, end), matrices in rows.kernels.items():
+            if (end > middle) if backward else (start < middle):
+                cut = np.clip(t, start, end)
+                low, high = (cut, end + 0 * t) if backward else (start + 0 * t, cut)
+                count = (
+                    int(min(len(matrices) + abs(rate) * (end - start), 4 * MAX_DEGREE)) // 2 + 12
+                )
+                tau = points_of((low, high), count)
+                weights = np.outer(high - low, gauss(count)[1]) * np.exp(rate * (t[:, None] - tau))
+                yield np.einsum("ij,ijk->ik", weights, join @ rows.kernel_at((start, end), tau))
+
+    terms: list[tuple[Lag, Array]] = []
+    for piece in pairwise([0.0, *rows.delays]):
+
+        def kernel(t: Array, piece: Span = piece) -> Array:
+            found = [np.zeros((len(t), mass.shape[1])), *parts(piece, t)]
+            total, size = sum(found), sum(np.abs(part).max(axis=0) for part in found)
+            # Before a dead time has passed, the terms cancel.
+            total = total * (np.abs(total).max(axis=0) > tolerance * size) * (-1 if backward else 1)
+            return np.hstack([total.real, total.imag] if rate.imag else [total])
+
+        coefficients = expansion(kernel, piece, mass.size).reshape(-1, *mass.shape)
+        terms += [(Profile(*piece, degree), matrix) for degree, matrix in enumerate(coefficients)]
+    return terms
