@@ -1,5 +1,7 @@
 """Random systems, and references that share no code with the package."""
 
+from functools import partial
+
 import control as ct
 import numpy as np
 import scipy.sparse as sp
@@ -44,7 +46,15 @@ def slowed(sys, unit):
     """The system G(unit * s)."""
     parts = sys.matrices()
     for name, factor in zip("ABCD", (1 / unit, 1 / unit, 1, 1), strict=True):
-        parts[name] = {h * unit: factor * m for h, m in parts[name].items()}
+        terms, parts[name] = parts[name], {}
+        for key, term in terms.items():
+            if not isinstance(key, tuple):
+                parts[name][key * unit] = factor * term
+            elif callable(term):
+                kernel = partial(lambda k, size, t: size * k(t / unit), term, factor / unit)
+                parts[name][key[0] * unit, key[1] * unit] = kernel
+            else:
+                parts[name][key[0] * unit, key[1] * unit] = factor / unit * term
     return cd.DelayStateSpace(**parts)
 
 
@@ -98,7 +108,16 @@ def values(sys, omega):
 def gap(first, second, omega):
     """The largest singular value of the difference at each frequency."""
     difference = values(first, omega) - (0 if second is None else values(second, omega))
-    return np.linalg.norm(difference, 2, axis=(1, 2))
+    if min(difference.shape[1:]) == 1:
+        return np.linalg.norm(difference, axis=(1, 2))
+    if difference.shape[1:] != (2, 2):
+        return np.linalg.norm(difference, 2, axis=(1, 2))
+    # With its determinant turned real, a 2 x 2 matrix is a multiple of a rotation plus a multiple
+    # of a reflection. That is far quicker than an SVD at each frequency.
+    a, b, c, d = difference.reshape(-1, 4).T
+    turn = np.exp(1j * np.angle(a * d - b * c))
+    parts = (np.hypot(abs(a + k * turn * d.conj()), abs(b - k * turn * c.conj())) for k in (1, -1))
+    return sum(parts) / 2
 
 
 def highest(function, omega):

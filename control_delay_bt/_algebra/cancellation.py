@@ -15,12 +15,13 @@ from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from .._kernels.expansion import MAX_DEGREE, RoughKernelError, expansion
 from .._kernels.lags import Lag, Profile, Span, factor_errors
 from .._kernels.legendre import gauss, points_of
 from .._linalg.eigenvalues import resolved_eigenvalues
-from .._linalg.matrices import Array, equilibrate
+from .._linalg.matrices import Array, equilibrate, identity, nonzeros_along
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic, normal_form
 from .._model.realization import Realization
@@ -49,9 +50,19 @@ def null_row(
     if not np.isfinite(sizes).all():
         return None
     rows, columns = equilibrate(sizes)
-    row = np.linalg.svd(rows[:, None] * values * columns)[0][:, -1].conjugate()
-    row = rows * np.where(np.abs(row) > _NEGLIGIBLE, row, 0)
+    row = _least_row(values, rows, columns)
+    row[np.abs(row) <= _NEGLIGIBLE * rows] = 0
+    # Once more in the units of the row itself, so that its small entries are accurate too.
+    used, totals = row != 0, np.abs(row) @ sizes
+    row[used] = _least_row(
+        values[used], np.abs(row[used]), 1 / np.where(totals > 0, totals, np.inf)
+    )
     return row if np.all(np.abs(row @ values) <= tolerance * (np.abs(row) @ sizes)) else None
+
+
+def _least_row(matrix: Array, rows: Array, columns: Array) -> Array:
+    """Return the row that `matrix` shrinks most, once its rows and columns are scaled."""
+    return rows * np.linalg.svd(rows[:, None] * matrix * columns)[0][:, -1].conjugate()
 
 
 def without_mode(
@@ -75,6 +86,30 @@ def without_mode(
             continue
         if (smaller := _divided(system, row, rate, tolerance)) is not None:
             yield normal_form(smaller.T if flip else smaller)
+
+
+def with_integrators(system: Realization, count: int) -> Realization:
+    """Return the reverse: the system with its kernels as `count` integrators in a row.
+
+    A kernel is its jumps plus its derivative, over s. That is exact for degrees below `count`, and
+    off by O(1 / s^(`count` + 1)) for the others. The integrators are hidden modes, and come first.
+    """
+    matrix = system.system_matrix()
+    sizes = sum(abs(term) for lag, term in matrix.terms.items() if isinstance(lag, Profile))
+    used = np.flatnonzero(nonzeros_along(sizes, 0))
+    rest, gains = matrix[:, used], []
+    for _ in range(count):
+        gains.append(rest.jumps())
+        rest = rest.kernel_slopes()
+    size = count * len(used)
+    feed = sp.eye_array(size, len(used)) @ identity(matrix.shape[1], sparse=True)[:, used].T
+    onward, feed, eye = (
+        DelayedMatrix.constant(x).stored(matrix.sparse)
+        for x in (sp.eye_array(size, k=-len(used)), feed, sp.eye_array(size))
+    )
+    whole = DelayedMatrix.block([[onward, feed], [DelayedMatrix.block([gains]), matrix.lumped]])
+    E = DelayedMatrix.block([[eye, None], [None, DelayedMatrix.constant(system.E)]])
+    return Realization.from_system_matrix(whole, E.instantaneous)
 
 
 def _divided(

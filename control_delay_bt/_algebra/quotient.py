@@ -76,7 +76,7 @@ def _without_removable_poles(quotient: Realization, denominator: Realization) ->
 def _without_common_dead_time(
     numerator: Realization, available: float, prompt: Realization, denominator: Realization
 ) -> tuple[Realization, Realization]:
-    """Take the dead time of `denominator` out of both. `numerator` is `prompt`, `available` late."""
+    """Take the dead time of `denominator` out of both. `numerator` is `prompt` delayed."""
     lag, denominator = split_dead_time(denominator)
     if lag == np.inf:
         raise ZeroDivisionError("The divisor is the zero system.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._algebra.cancellation import with_integrators
 from .._checks import warn
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import Array
@@ -85,25 +86,8 @@ def _squared(values: Array) -> Array:
 def _leading_term(normal: Realization) -> DelayedMatrix:
     """Return K(s), the limit of s G(s): the jumps of the impulse response."""
     if normal.is_distributed:
-        normal = _with_the_same_jumps(normal)
+        normal = with_integrators(normal, 1)
     through_outputs = impulse_forcing(normal.T, np.inf, _FAINT_ECHO).T
     x, _ = state_ranges(normal)
     mass = Factorisation(normal.E[:, x][x, :])
     return through_outputs @ impulse_forcing(normal, np.inf, _FAINT_ECHO).map(mass.solve)
-
-
-def _with_the_same_jumps(normal: Realization) -> Realization:
-    """Return a system with lumped delays whose response differs from this one by O(1 / s^2).
-
-    A kernel tends to its jumps over s. That shows only on a path that passes no differential
-    state, so only the algebraic states and the inputs get an integrator, as new first states.
-    """
-    matrix, (x, _) = normal.system_matrix(), state_ranges(normal)
-    direct = slice(x.stop, None)
-    count, zeros = matrix.shape[1] - x.stop, DelayedMatrix.zeros
-    jumps = DelayedMatrix.block([[zeros(x.stop, count)], [matrix[direct, direct].jumps()]])
-    eye = DelayedMatrix.constant(np.eye(count))
-    integrated = DelayedMatrix.block([[zeros(count, x.stop), eye]])
-    whole = DelayedMatrix.block([[None, integrated], [jumps, matrix.lumped]])
-    E = DelayedMatrix.block([[eye, None], [None, DelayedMatrix.constant(normal.E)]])
-    return Realization.from_system_matrix(whole, E.instantaneous)

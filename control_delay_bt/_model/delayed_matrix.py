@@ -6,10 +6,13 @@ A distributed term is a few more terms of the sum. Their keys are profiles in pl
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
+from operator import add, itemgetter
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.polynomial.legendre import legder
 
 from .._kernels.lags import (
     SAME_DELAY,
@@ -121,6 +124,14 @@ class DelayedMatrix:
         spread = [(x, m / x.length) for x, m in self.terms.items() if isinstance(x, Profile)]
         starts = [(x.start, (-1) ** x.degree * m) for x, m in spread]
         return self._like([*starts, *((x.end, -m) for x, m in spread)])
+
+    def kernel_slopes(self) -> DelayedMatrix:
+        """Return the distributed terms whose kernels are the derivatives of ours."""
+        terms = []
+        for (start, end), matrices in self.kernels.items():
+            slopes = legder(np.eye(len(matrices)), scl=2 / (end - start))
+            terms += _combined((start, end), slopes, matrices)
+        return self._like(terms)
 
     @property
     def instantaneous(self) -> Matrix:
@@ -277,13 +288,12 @@ def _merged_delays(ascending: Iterable[float]) -> Iterator[float]:
 
 def _merged_keys(terms: Iterable[tuple[Lag, Matrix]]) -> list[tuple[Lag, Matrix]]:
     """Sort the terms, and give those whose delays or spans agree to rounding the same key."""
-    lumped: list[tuple[Any, Matrix]] = []
-    spread: list[tuple[Any, Matrix]] = []
-    for term in terms:
-        (spread if isinstance(term[0], Profile) else lumped).append(term)
-    if len(lumped) > 1:
-        lumped.sort(key=lambda term: term[0])
-    delays = _merged_delays(delay for delay, _ in lumped)
+    lumped: list[tuple[Any, Matrix]] = list(terms)
+    if len(lumped) < 2 and not (lumped and lumped[0][0]):
+        return [(0.0, matrix) for _, matrix in lumped]  # by far the most common case
+    spread = [term for term in lumped if isinstance(term[0], Profile)]
+    lumped = sorted((x for x in lumped if not isinstance(x[0], Profile)), key=itemgetter(0))
+    delays = _merged_delays([delay for delay, _ in lumped])
     lumped = [(delay, matrix) for delay, (_, matrix) in zip(delays, lumped, strict=True)]
     if not spread:
         return lumped
@@ -293,7 +303,7 @@ def _merged_keys(terms: Iterable[tuple[Lag, Matrix]]) -> list[tuple[Lag, Matrix]
     # A span that rounding cannot tell from a point leaves its mean there.
     if points := [(x.start, m) for x, m in spread if not x.length and not x.degree]:
         lumped = _merged_keys([*lumped, *points])
-    return lumped + sorted((term for term in spread if term[0].length), key=lambda term: term[0])
+    return lumped + sorted((term for term in spread if term[0].length), key=itemgetter(0))
 
 
 def _in_series(first: Lag, second: Lag) -> Lag | None:
@@ -308,7 +318,7 @@ def _convolved(left: DelayedMatrix, right: DelayedMatrix) -> Iterator[tuple[Lag,
     for first, ours in left.kernels.items():
         for second, theirs in right.kernels.items():
             products = [a @ b for a in ours for b in theirs]
-            size = sum(map(abs, ours)) @ sum(map(abs, theirs))
+            size = reduce(add, map(abs, ours)) @ reduce(add, map(abs, theirs))
             if not count_nonzero(size):
                 continue
             for span, weights in convolutions(first, second, (len(ours), len(theirs)), SAME_DELAY):
@@ -319,7 +329,7 @@ def _convolved(left: DelayedMatrix, right: DelayedMatrix) -> Iterator[tuple[Lag,
 
 
 def _combined(span: Span, weights: Array, matrices: list[Matrix]) -> list[tuple[Lag, Matrix]]:
-    """Return the terms of a span whose k-th matrix is the k-th row of `weights` times `matrices`."""
+    """Return the terms of a span, whose k-th matrix is row k of `weights` times `matrices`."""
     if sp.issparse(matrices[0]):
         sums = list(map(Pencil([sp.csc_array(matrix) for matrix in matrices]).matrix, weights))
     else:

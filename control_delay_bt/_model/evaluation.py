@@ -39,7 +39,8 @@ def evaluate(system: Realization, points: Array) -> Array:
     if system.nstates == 0:
         return system.D.at(points).astype(complex)
     resources = current_resources()
-    if system.is_large or resources.executor or (resources.solver and system.sparse):
+    one_by_one = system.is_large and not system.cached(NeumannSeries.of)
+    if one_by_one or resources.executor or (resources.solver and system.sparse):
         return np.array(sweep(_at_point, system, points)).reshape(len(points), *system.D.shape)
     result = np.empty((len(points), *system.D.shape), dtype=complex)
     batched = not system.sparse or system.nstates <= _BATCH_STATES

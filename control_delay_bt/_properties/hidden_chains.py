@@ -10,15 +10,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._algebra.cancellation import with_integrators, without_mode
 from .._algebra.index_reduction import delay_quotient
+from .._algebra.minimal import AGREEMENT, same_response
 from .._model.delayed_matrix import DelayedMatrix
-from .._model.descriptor import count_algebraic, normal_form
+from .._model.descriptor import count_algebraic, is_neutral, normal_form
 from .._model.realization import Realization
+
+#: A longer row of integrators would lose too many digits.
+_MAX_INTEGRATORS = 4
 
 
 def without_hidden_chains(normal: Realization) -> Realization:
     """Return a normal form with the same transfer function, and such factors cancelled."""
-    while count_algebraic(normal) and not (normal.is_large or normal.is_distributed):
+    if normal.is_distributed:
+        return _beside_kernels(normal)
+    while count_algebraic(normal) and not normal.is_large:
         if (primal := _cancelled(normal)) is not None:
             normal = normal_form(primal)
         elif (dual := _cancelled(normal.T)) is not None:
@@ -26,6 +33,24 @@ def without_hidden_chains(normal: Realization) -> Realization:
         else:
             break
     return normal
+
+
+def _beside_kernels(normal: Realization) -> Realization:
+    """Cancel a factor that lies in a kernel, as 1 - exp(-s T) does in a hold.
+
+    It shows once the kernels are written with integrators. Those that stay hidden go again.
+    """
+    if normal.is_large or not is_neutral(normal):
+        return normal
+    count = max(map(len, normal.system_matrix().kernels.values()))
+    if count > _MAX_INTEGRATORS:
+        return normal
+    lumped = normal_form(with_integrators(normal, count))
+    if (current := without_hidden_chains(lumped)) is lumped:
+        return normal
+    while smaller := next(without_mode(current, 0j, AGREEMENT), None):
+        current = smaller
+    return current if same_response(normal, current, AGREEMENT) else normal
 
 
 def _cancelled(normal: Realization) -> Realization | None:

@@ -17,7 +17,7 @@ from .._linalg.matrices import (
     norm_bound,
 )
 from .._model.delayed_matrix import delay_rate
-from .._model.realization import LARGE_STATES, Realization
+from .._model.realization import Realization
 from .argument_principle import TooManyRootsError
 from .infinity import algebraic_gain, state_ranges
 from .torus import Torus
@@ -26,6 +26,8 @@ from .torus import Torus
 _MAX_EXPONENT = 300
 #: A box with this many radians of ripple is worth a tighter and slower bound, up to this size.
 _LOOSE, _MAX_RADIUS_STATES = 1e3, 20
+#: Up to this size, the norms of a dense matrix are computed. Their cheap bounds are far looser.
+_MAX_EXACT_NORM = 2000
 #: A row whose 1-norm is this many times its 2-norm is dense.
 _DENSE_ROW = 5.0
 
@@ -138,7 +140,7 @@ def _root_radius(normal: Realization, left: float) -> float:
 
 
 def _is_small(matrix: Matrix) -> bool:
-    return not sp.issparse(matrix) and 0 < len(matrix) <= LARGE_STATES
+    return not sp.issparse(matrix) and 0 < len(matrix) <= _MAX_EXACT_NORM
 
 
 def _largest_eigenvalue(symmetric: Matrix) -> float:

@@ -41,7 +41,7 @@ class Quasipolynomial:
 
     @classmethod
     def of(cls, system: Realization) -> Quasipolynomial | None:
-        """Expand det Delta, of a small, proper system with lumped delays and no chain near the axis."""
+        """Expand det Delta of a small, proper, lumped system with no chain near the axis."""
         if system.sparse or system.A.is_distributed or not 0 < system.nstates <= _MAX_STATES:
             return None
         if (terms := _expanded(system)) is None:

@@ -53,23 +53,24 @@ def random_parts(seed, unit=1.0, strength=0.8):
     }
 
 
-def transform(mapping, point):
+def transform(mapping, points):
+    """The sum of the terms at the points, with shape (points, rows, columns)."""
     total = 0
     for key, value in mapping.items():
         if isinstance(key, tuple):
             theta = key[0] + (key[1] - key[0]) * (NODES + 1) / 2
-            kernel = np.array([value(x) if callable(value) else value for x in theta])
-            weights = WEIGHTS * (key[1] - key[0]) / 2 * np.exp(-point * theta)
-            total = total + np.tensordot(weights, kernel, 1)
+            weights = WEIGHTS * (key[1] - key[0]) / 2 * np.exp(-np.outer(points, theta))
+            total = total + np.tensordot(weights, [value(x) for x in theta], 1)
         else:
-            total = total + np.asarray(value) * np.exp(-point * key)
+            total = total + np.multiply.outer(np.exp(-points * key), value)
     return total
+
+
+def characteristic(A, points):
+    return np.multiply.outer(points, np.eye(len(A[0]))) - transform(A, points)
 
 
 def by_quadrature(parts, points):
     """G with shape (outputs, inputs, points), for |s| up to about 100 over the span."""
-    values = []
-    for point in points:
-        A, B, C, D = (transform(parts[name], point) for name in "ABCD")
-        values.append(C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D)
-    return np.moveaxis(values, 0, 2)
+    B, C, D = (transform(parts[name], points) for name in "BCD")
+    return np.moveaxis(C @ np.linalg.solve(characteristic(parts["A"], points), B) + D, 0, 2)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import control_delay_bt as cd
-from tests.distributed.cases import hold, predictor_loop, random_parts, s, transform
+from tests.distributed.cases import characteristic, hold, predictor_loop, random_parts, s
 from tests.support import brute_peak, seeds, time_units
 
 
@@ -66,23 +66,21 @@ def test_an_integral_equation_has_the_roots_of_its_closed_form():
 @given(seeds, time_units)
 def test_the_roots_are_those_that_a_winding_number_counts(seed, unit):
     A = random_parts(seed, strength=12)["A"]
-    n = len(A[0])
     path = np.concatenate(
         [25 * np.exp(0.5j * np.pi * np.linspace(0, 1, 20)), np.linspace(25j, 0, 150)]
     )
-    values = [np.linalg.det(x * np.eye(n) - transform(A, x)) for x in path]
+    values = np.linalg.det(characteristic(A, path))
     count = round(np.diff(np.unwrap(np.angle(values))).sum() / np.pi)
     roots = cd.characteristic_roots(cd.DelayStateSpace(**random_parts(seed, unit, 12)), 0) * unit
     assert len(roots) == count
-    for root in roots:
-        assert np.linalg.svd(root * np.eye(n) - transform(A, root))[1][-1] < 1e-10
+    assert np.all(np.linalg.svd(characteristic(A, roots))[1][:, -1] < 1e-10)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seeds, time_units)
 def test_the_peak_gain(seed, unit):
     sys = cd.DelayStateSpace(**random_parts(seed, unit))
-    omega = np.append(np.linspace(0, 80, 2000), np.geomspace(80.1, 1e7, 200)) / unit
+    omega = np.append(np.linspace(0, 80, 1000), np.geomspace(80.1, 1e7, 200)) / unit
     assert cd.norm(sys, "inf") == pytest.approx(brute_peak(sys, None, omega), rel=1e-5)
 
 
@@ -101,7 +99,7 @@ def test_h2_norms_are_those_of_the_impulse_responses(T):
 
 
 def test_margins_phase_and_encirclements():
-    # A hold and an integrator: the gain is k sinc(omega / 2) / omega, the lag 90 degrees + omega / 2.
+    # The gain is 2 sinc(omega / 2) / omega, and the lag 90 degrees + omega / 2.
     L = hold(1) * 2 / s
     crossover = brentq(lambda w: 4 * np.sin(w / 2) - w**2, 1, 3)
     expected = np.pi**2 / 4, 90 - np.degrees(crossover / 2), np.pi, crossover

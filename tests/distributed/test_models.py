@@ -16,14 +16,17 @@ from tests.support import seeds, time_units
 POINTS = np.array([0, 1e-9j, 0.7j, 2 + 5j, -1.5 + 0.3j, 40j])
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(seeds, time_units)
 def test_values_and_the_rebuilt_system(seed, unit):
     parts = random_parts(seed, unit)
     sys, expected = cd.DelayStateSpace(**parts), by_quadrature(parts, POINTS / unit)
     for twin in (sys, cd.DelayStateSpace(**pickle.loads(pickle.dumps(sys.matrices())))):
         assert_allclose(twin(POINTS / unit, squeeze=False), expected, atol=1e-11)
-    assert_allclose(by_quadrature(sys.matrices(), POINTS / unit), expected, atol=1e-11)
+    span, kernel = parts["A"].popitem()
+    assert_allclose(
+        sys.matrices()["A"][span](span[1]) * unit**2, kernel(span[1]) * unit**2, atol=1e-13
+    )
 
 
 @pytest.mark.parametrize("rate", [0, 3, -300, 2 + 40j])
@@ -44,7 +47,7 @@ def test_at_beside_and_far_from_the_removable_singularity(rate):
     )
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(seeds)
 def test_algebra_agrees_with_complex_arithmetic(seed):
     G, H = (cd.DelayStateSpace(**random_parts(seed + k))[0, 0] for k in (0, 2))

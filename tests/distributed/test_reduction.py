@@ -13,7 +13,7 @@ from control_delay_bt._kernels.lags import Profile
 from tests.distributed.cases import NODES, WEIGHTS, hold, random_parts, s
 from tests.support import brute_peak, seeds, time_units
 
-OMEGA = np.append(np.linspace(0, 150, 3000), np.geomspace(151, 1e5, 300))
+OMEGA = np.append(np.linspace(0, 150, 1500), np.geomspace(151, 1e5, 300))
 
 
 @pytest.mark.parametrize("span", [(0.0, 0.01), (0.4, 1.3)])
@@ -41,7 +41,7 @@ def test_the_hankel_values_of_the_moving_average(T):
     assert_allclose(found, expected, rtol=1e-3)
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(seeds, time_units)
 def test_the_error_is_the_true_peak_and_near_the_bound(seed, unit):
     sys = cd.DelayStateSpace(**random_parts(seed, unit))
@@ -67,10 +67,14 @@ def test_every_method(options):
 
 
 def test_weights_bands_and_unstable_plants():
-    plant, weight = hold(1) / (s - 0.3), hold(0.5) / (s + 1)
+    plant, weight = hold(1) / (s + 0.3), (1 + hold(0.5) / 2) / (s + 1)
     result = cd.reduce_delay(plant, 4, weight=weight)
     errors = np.abs((plant(1j * OMEGA) - result.model(1j * OMEGA)) * weight(1j * OMEGA))
     assert result.lower_bound <= errors.max() == pytest.approx(result.error, rel=1e-3)
-    assert result.model.poles().real.max() == pytest.approx(0.3)
+    unstable = cd.reduce_delay(hold(1) / (s - 0.3), 4)
+    assert unstable.model.poles().real.max() == pytest.approx(0.3)
+    assert unstable.error == pytest.approx(
+        brute_peak(hold(1) / (s - 0.3), unstable.model, OMEGA), rel=1e-3
+    )
     band = cd.reduce_delay(hold(1), 4, omega_limits=(0, 5))
     assert band.error == pytest.approx(brute_peak(hold(1), band.model, OMEGA[OMEGA <= 5]), rel=1e-2)

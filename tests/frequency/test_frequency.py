@@ -108,12 +108,17 @@ def test_margins_of_an_integrator(k):
 def test_margins_against_a_fine_grid(seed, unit):
     loop, omega = (
         random_loop(seed),
-        np.append(np.geomspace(1e-5, 0.1, 2000), np.linspace(0.1001, 80, 100_000)),
+        np.append(np.geomspace(1e-5, 0.1, 2000), np.linspace(0.1001, 80, 20_000)),
     )
     L = loop(1j * omega)
+
+    def roots(f, where=True):
+        k = np.flatnonzero(np.diff(f > 0) & where)
+        return omega[k] - f[k] * np.diff(omega)[k] / np.diff(f)[k]
+
     gm, pm, sm, wpc, wgc, wms = cd.stability_margins(slowed(loop, unit), returnall=True)
-    assert_allclose(wgc * unit, omega[:-1][np.diff(np.abs(L) > 1)], atol=1e-3)
-    turns = omega[:-1][np.diff(L.imag > 0) & (L.real[1:] < 0)]
+    assert_allclose(wgc * unit, roots(np.abs(L) - 1), atol=1e-3)
+    turns = roots(L.imag, L.real[1:] < 0)
     assert_allclose((wpc * unit)[(wpc > 0) & (wpc * unit < 20)], turns[turns < 20], atol=1e-3)
     assert_allclose(loop(1j * wpc * unit), -1 / gm, rtol=1e-8)
     assert_allclose(loop(1j * wgc * unit), -np.exp(1j * np.radians(pm)), atol=1e-8)

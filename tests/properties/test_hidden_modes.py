@@ -100,7 +100,8 @@ def test_what_is_not_hidden_stays():
         assert cd.minreal(sys).nstates == sys.nstates
     assert cd.minreal((s + 1 + 1e-7) / (s + 2) * z * (1 / (s + 1)), tol=1e-5).nstates == 1
     with pytest.warns(UserWarning, match="cannot be removed"):
-        assert cd.minreal((1 - z) / s).nstates == 1
+        growing = 1 - cd.distributed_delay(3, 1)  # an integral equation has no state to lose
+        cd.minreal(growing * (1 / growing))
 
 
 def test_names_types_and_sparse_systems():

@@ -105,7 +105,7 @@ def test_the_step_response_transforms_to_the_transfer_function(seed):
         0.3 / np.linalg.norm(sys.matrices()["D"][0], 2) * np.ones(sys.shape[::-1]) / 2,
     )
     sys = sys / (s + 1) ** 6  # smooth, so that a plain rule integrates it
-    times, rate = np.linspace(0, 9, 4001), 4 + max(cd.spectral_abscissa(sys), 0)
+    times, rate = np.linspace(0, 9, 4001), 4 + cd.characteristic_roots(sys, 0).real.max(initial=0)
     found = np.trapezoid(
         cd.step_response(sys, times, squeeze=False).outputs * np.exp(-rate * times), times
     )

@@ -153,8 +153,7 @@ def minreal(sys: System, tol: float | None = None) -> DelayStateSpace | ct.LTI:
     Warns
     -----
     UserWarning
-        If a hidden unstable mode remains. That of a hold, ``(1 - exp(-T*s))/s``, has no
-        realization without it.
+        If a hidden unstable mode remains, such as a root of a difference or integral equation.
 
     Examples
     --------

@@ -126,7 +126,7 @@ class DelayStateSpace(AnalysisMethods):
 
     @property
     def delays(self) -> Array:
-        """The distinct positive delays, ascending, with the ends of the spans of distributed ones."""
+        """The distinct positive delays, ascending. A distributed one gives the ends of its span."""
         return np.array(self._realization.delays)
 
     def matrices(self) -> dict[str, Any]:
