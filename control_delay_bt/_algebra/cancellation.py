@@ -25,7 +25,10 @@ from .._linalg.matrices import Array, equilibrate, identity, nonzeros_along
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic, normal_form
 from .._model.realization import Realization
+from .minimal import AGREEMENT, same_response
 
+#: A longer row of integrators in place of a kernel would lose too many digits.
+MAX_INTEGRATORS = 4
 #: An entry of w below this share of the largest is rounding.
 _NEGLIGIBLE = 1e-13
 
@@ -76,9 +79,9 @@ def without_mode(
         system = normal.T if flip else normal
         matrix = DelayedMatrix.block([[system.A, system.B]])
         mass = np.hstack([system.E, np.zeros(system.B.shape)])
-        if not matrix.delays or (row := null_row(matrix, mass, rate, rate, tolerance)) is None:
+        if not system.nstates or (row := null_row(matrix, mass, rate, rate, tolerance)) is None:
             continue
-        elsewhere = 2.1j / matrix.delays[-1]
+        elsewhere = 2.1j / max(matrix.delays, default=1.0)
         if (
             only_by_delays
             and null_row(matrix, mass, rate, elsewhere, np.sqrt(tolerance)) is not None
@@ -88,11 +91,23 @@ def without_mode(
             yield normal_form(smaller.T if flip else smaller)
 
 
-def with_integrators(system: Realization, count: int) -> Realization:
+def without_integrators(normal: Realization, most: int) -> Realization:
+    """Remove up to `most` hidden modes at zero, such as `with_integrators` has put in."""
+    current = normal
+    for _ in range(most):
+        smaller = next(without_mode(current, 0j, AGREEMENT), None)
+        if smaller is None or not same_response(normal, smaller, AGREEMENT):
+            break
+        current = smaller
+    return current
+
+
+def with_integrators(system: Realization, count: int, rate: float = 0.0) -> Realization:
     """Return the reverse: the system with its kernels as `count` integrators in a row.
 
-    A kernel is its jumps plus its derivative, over s. That is exact for degrees below `count`, and
-    off by O(1 / s^(`count` + 1)) for the others. The integrators are hidden modes, and come first.
+    A kernel is its jumps plus its derivative, over s. So the last integrator keeps a distributed
+    term unless the degree is below `count`. The integrators are hidden modes, and come first.
+    With a `rate`, they are 1 / (s - `rate`), and take up an exponential kernel instead.
     """
     matrix = system.system_matrix()
     sizes = sum(abs(term) for lag, term in matrix.terms.items() if isinstance(lag, Profile))
@@ -100,12 +115,12 @@ def with_integrators(system: Realization, count: int) -> Realization:
     rest, gains = matrix[:, used], []
     for _ in range(count):
         gains.append(rest.jumps())
-        rest = rest.kernel_slopes()
-    size = count * len(used)
+        rest = rest.kernel_slopes() - (rest - rest.lumped) * rate
+    gains[-1], size = gains[-1] + rest, count * len(used)
     feed = sp.eye_array(size, len(used)) @ identity(matrix.shape[1], sparse=True)[:, used].T
+    onward = sp.eye_array(size, k=-len(used)) + rate * sp.eye_array(size)
     onward, feed, eye = (
-        DelayedMatrix.constant(x).stored(matrix.sparse)
-        for x in (sp.eye_array(size, k=-len(used)), feed, sp.eye_array(size))
+        DelayedMatrix.constant(x).stored(matrix.sparse) for x in (onward, feed, sp.eye_array(size))
     )
     whole = DelayedMatrix.block([[onward, feed], [DelayedMatrix.block([gains]), matrix.lumped]])
     E = DelayedMatrix.block([[eye, None], [None, DelayedMatrix.constant(system.E)]])

@@ -11,11 +11,12 @@ import numpy as np
 
 from .._kernels.lags import SAME_DELAY, add_delays, earliest
 from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import identity, nonzeros_along
+from .._linalg.matrices import identity, is_singular, nonzeros_along, to_dense
 from .._model.delayed_matrix import DelayedMatrix
-from .._model.descriptor import count_algebraic, is_proper, split_states
+from .._model.descriptor import count_algebraic, is_proper, normal_form, split_states
 from .._model.elimination import eliminate
 from .._model.realization import Realization
+from .cancellation import MAX_INTEGRATORS, with_integrators, without_integrators
 
 #: Most terms in the quotient of two delay polynomials.
 _MAX_QUOTIENT_TERMS = 100
@@ -28,6 +29,20 @@ def reduce_index(system: Realization, *operands: Realization) -> Realization:
     """
     if all(map(is_proper, (system, *operands))):
         return system
+    lowered = _lowered(system)
+    if lowered.is_large or not lowered.is_distributed or is_proper(lowered):
+        return lowered
+    # A kernel rolls off by itself, which shows once it is written with integrators.
+    for count in range(1, MAX_INTEGRATORS + 1):
+        extended = with_integrators(lowered, count)
+        if is_proper(proper := _lowered(extended)):
+            proper = without_integrators(normal_form(proper), extended.nstates - lowered.nstates)
+            before, after = (is_singular(to_dense(x.A(0.0))) for x in (lowered, proper))
+            return lowered if after and not before else proper
+    return lowered
+
+
+def _lowered(system: Realization) -> Realization:
     while True:
         form = split_states(system)
         system = eliminate(form.system, np.arange(form.ndifferential, system.nstates))

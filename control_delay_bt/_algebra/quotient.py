@@ -11,10 +11,16 @@ from .._kernels.lags import add_delays
 from .._linalg.matrices import is_identity, to_dense
 from .._model.dead_time import delays_at_outputs, split_dead_time
 from .._model.delayed_matrix import DelayedMatrix
-from .._model.descriptor import is_proper, normal_form, require_regular
+from .._model.descriptor import is_proper, is_regular, normal_form, require_regular
 from .._model.elimination import eliminate
 from .._model.realization import Realization
-from .cancellation import null_row, undelayed_rates, without_mode
+from .cancellation import (
+    MAX_INTEGRATORS,
+    null_row,
+    undelayed_rates,
+    with_integrators,
+    without_mode,
+)
 from .connections import block_diagonal, repeated, weighted, with_unknowns
 from .index_reduction import reduce_index
 from .minimal import AGREEMENT, reachable_basis, reachable_part, same_response
@@ -37,6 +43,39 @@ def divide(numerator: Realization, denominator: Realization) -> Realization:
             f"Cannot divide a system of shape {(p, m)} by one of shape {denominator.D.shape}: "
             f"the divisor must be SISO or {m} x {m}."
         )
+    if denominator.is_distributed and not _is_invertible(denominator):
+        return _divided_by_a_kernel(numerator, denominator)
+    return _divided(numerator, denominator)
+
+
+def _is_invertible(system: Realization) -> bool:
+    """Tell whether a square system is regular once its dead time and its delayed terms are gone."""
+    prompt = split_dead_time(system)[1]
+    nothing = DelayedMatrix.zeros(*system.D.shape)
+    mass = DelayedMatrix.block([[DelayedMatrix.constant(prompt.E), None], [None, nothing]])
+    return is_regular(Realization.autonomous(prompt.system_matrix(), mass.instantaneous))
+
+
+def _divided_by_a_kernel(numerator: Realization, denominator: Realization) -> Realization:
+    """Divide by a system whose present input acts only through the start of a kernel.
+
+    That takes the form with lumped delays, which a polynomial or an exponential kernel has.
+    """
+    matrix = denominator.system_matrix()
+    slopes, kernels = matrix.kernel_slopes().terms, (matrix - matrix.lumped).terms
+    # The rate of the exponential that is nearest to the kernels.
+    rate = sum((slope * kernels[lag]).sum() for lag, slope in slopes.items() if lag in kernels)
+    rate /= sum((term * term).sum() for term in kernels.values())
+    count = min(max(map(len, matrix.kernels.values())), MAX_INTEGRATORS)
+    for extended in (with_integrators(denominator, *x) for x in ((count, 0.0), (1, rate))):
+        lumped = Realization.from_system_matrix(extended.system_matrix().lumped, extended.E)
+        if not lumped.is_large and same_response(lumped, denominator, AGREEMENT):
+            return _divided(numerator, lumped)
+    return _divided(numerator, denominator)
+
+
+def _divided(numerator: Realization, denominator: Realization) -> Realization:
+    p, m = numerator.D.shape
     available, prompt = split_dead_time(numerator)
     has_two_delays = bool(prompt.delays) and available < np.inf
     both = _stacked(*_without_common_dead_time(numerator, available, prompt, denominator))

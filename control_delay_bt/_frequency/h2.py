@@ -86,7 +86,9 @@ def _squared(values: Array) -> Array:
 def _leading_term(normal: Realization) -> DelayedMatrix:
     """Return K(s), the limit of s G(s): the jumps of the impulse response."""
     if normal.is_distributed:
-        normal = with_integrators(normal, 1)
+        # Behind an integrator, what is left of a kernel falls off faster.
+        whole = with_integrators(normal, 1)
+        normal = Realization.from_system_matrix(whole.system_matrix().lumped, whole.E)
     through_outputs = impulse_forcing(normal.T, np.inf, _FAINT_ECHO).T
     x, _ = state_ranges(normal)
     mass = Factorisation(normal.E[:, x][x, :])

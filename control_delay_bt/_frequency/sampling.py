@@ -13,7 +13,7 @@ from .._roots.blocks import blocks_of
 from .._roots.bounds import tail_bound
 from .._roots.determinant import Samples, sample
 from .._roots.infinity import chain_abscissa
-from .._roots.return_difference import carries_waves
+from .._roots.large.return_difference import carries_waves
 
 #: Radians of the fastest ripple between two samples: ten samples a period.
 RIPPLE_STEP = 0.6

@@ -121,18 +121,21 @@ def split_states(system: Realization) -> SemiExplicit:
 
 def require_regular(system: Realization, what: str) -> None:
     """Raise unless the present state follows from the past: det(s E - A_0) must not vanish."""
+    if not is_regular(system):
+        raise ValueError(what)
+
+
+def is_regular(system: Realization) -> bool:
+    """Tell whether det(s E - A_0) is not zero for every s."""
     if is_identity(system.E):
-        return
+        return True
     E, A0 = system.E, system.A.instantaneous
     if system.is_large and system.sparse:
-        regular = structural_rank(sp.csr_array(abs(E) + abs(A0))) == system.nstates
-    else:
-        rate = (one_norm(A0) or 1.0) / (one_norm(E) or 1.0)
-        # An irregular pencil is singular everywhere, so any one regular point settles it.
-        points = rate * (0.6 + 0.8j) * np.array([1, 1e-4, 1e4, 1e-8, 1e8])
-        regular = not all(is_singular(to_dense(s * E - A0)) for s in points)
-    if not regular:
-        raise ValueError(what)
+        return structural_rank(sp.csr_array(abs(E) + abs(A0))) == system.nstates
+    rate = (one_norm(A0) or 1.0) / (one_norm(E) or 1.0)
+    # An irregular pencil is singular everywhere, so any one regular point settles it.
+    points = rate * (0.6 + 0.8j) * np.array([1, 1e-4, 1e4, 1e-8, 1e8])
+    return not all(is_singular(to_dense(s * E - A0)) for s in points)
 
 
 def _split_by_svd(system: Realization) -> SemiExplicit:

@@ -15,7 +15,7 @@ from .._model.evaluation import evaluate
 from .._model.realization import Realization
 from .._roots.argument_principle import TooManyRootsError
 from .._roots.blocks import blocks_of
-from .._roots.return_difference import carries_waves
+from .._roots.large.return_difference import carries_waves
 from .galerkin import MAX_ALGEBRAIC, Enrichment, Preconditioners, Projection, to_watch
 
 logger = logging.getLogger(__name__)

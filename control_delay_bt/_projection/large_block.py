@@ -11,11 +11,11 @@ from .._linalg.matrices import EPS, Array
 from .._model.realization import Realization
 from .._roots.block import BlockRoots, Stability, count_right, rightmost_block
 from .._roots.blocks import modal_blocks
-from .._roots.dissipativity import is_dissipative
 from .._roots.infinity import chain_abscissa
+from .._roots.large.dissipativity import is_dissipative
+from .._roots.large.return_difference import carries_waves
+from .._roots.large.second_order import is_lightly_damped
 from .._roots.region_search import RootCount, locate
-from .._roots.return_difference import carries_waves
-from .._roots.second_order import is_lightly_damped
 from .galerkin import Preconditioners
 from .probing import Probe
 

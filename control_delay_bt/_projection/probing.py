@@ -20,7 +20,7 @@ from .._model.realization import Realization
 from .._roots.argument_principle import TooManyRootsError, follow
 from .._roots.blocks import blocks_of
 from .._roots.bounds import Box, root_box
-from .._roots.dissipativity import is_dissipative
+from .._roots.large.dissipativity import is_dissipative
 from .._roots.region_search import dense_roots, some_roots
 from .galerkin import (
     MAX_ALGEBRAIC,

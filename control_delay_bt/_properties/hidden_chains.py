@@ -10,15 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._algebra.cancellation import with_integrators, without_mode
+from .._algebra.cancellation import MAX_INTEGRATORS, with_integrators, without_integrators
 from .._algebra.index_reduction import delay_quotient
-from .._algebra.minimal import AGREEMENT, same_response
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import count_algebraic, is_neutral, normal_form
 from .._model.realization import Realization
-
-#: A longer row of integrators would lose too many digits.
-_MAX_INTEGRATORS = 4
 
 
 def without_hidden_chains(normal: Realization) -> Realization:
@@ -43,14 +39,12 @@ def _beside_kernels(normal: Realization) -> Realization:
     if normal.is_large or not is_neutral(normal):
         return normal
     count = max(map(len, normal.system_matrix().kernels.values()))
-    if count > _MAX_INTEGRATORS:
+    if count > MAX_INTEGRATORS:
         return normal
     lumped = normal_form(with_integrators(normal, count))
     if (current := without_hidden_chains(lumped)) is lumped:
         return normal
-    while smaller := next(without_mode(current, 0j, AGREEMENT), None):
-        current = smaller
-    return current if same_response(normal, current, AGREEMENT) else normal
+    return without_integrators(current, lumped.nstates - normal.nstates)
 
 
 def _cancelled(normal: Realization) -> Realization | None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from .._checks import warn
 from .._linalg.matrices import EPS, Array
@@ -30,6 +32,12 @@ _CHECKS, _FEW = 8, 50
 def stable_ranges(system: Realization, max_delay: float) -> Array:
     """Return the (from, to) rows of the longest delay between which the system is stable."""
     spectrum, never = Spectrum(system), np.empty((0, 2))
+    if _has_kernel_in_a_loop(spectrum.normal):
+        raise ValueError(
+            "sys has a distributed delay in a loop. Stretching its span could keep either the "
+            "height of the kernel or its integral, so stable_delays does not apply. Build sys for "
+            "each span, and ask is_stable, or find where spectral_abscissa is zero."
+        )
     parts = blocks_of(spectrum.normal)
     # None of these depends on the scale of the delays.
     if np.any(parts.eigenvalues.real >= 0) or spectrum.chain >= 0:
@@ -39,12 +47,6 @@ def stable_ranges(system: Realization, max_delay: float) -> Array:
         if not block.A.delays:
             if not Spectrum(block).stability().stable:
                 return never
-        elif block.A.is_distributed:
-            raise ValueError(
-                "sys has a distributed delay in a loop. Stretching its span could keep either the "
-                "height of the kernel or its integral, so stable_delays does not apply. Build sys "
-                "for each span, and ask is_stable, or find where spectral_abscissa is zero."
-            )
         elif sample(block, np.zeros(1), 1 / longest).noise[0] > NOISE_LIMIT:
             return never  # a root at zero
         elif count_algebraic(block) < block.nstates:
@@ -61,6 +63,13 @@ def stable_ranges(system: Realization, max_delay: float) -> Array:
     if ranges.size:
         spectrum.warn_if_fragile()
     return ranges
+
+
+def _has_kernel_in_a_loop(normal: Realization) -> bool:
+    links = sp.csr_array(normal.A.magnitude() + abs(normal.E))
+    loop = connected_components(links, connection="strong")[1]
+    entries = (matrix.nonzero() for matrices in normal.A.kernels.values() for matrix in matrices)
+    return any(np.any(loop[rows] == loop[columns]) for rows, columns in entries)
 
 
 def _between_crossings(blocks: list[Realization], longest: float, max_delay: float) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from .._linalg.matrices import Array, is_identity, subdivided
 from .._model.realization import Realization
 from .determinant import Samples, nearest_branch, point_limit, sample
-from .return_difference import return_difference
+from .large.return_difference import return_difference
 
 #: Where rounding changes det Delta by this share, the point is a root as far as we can tell.
 NOISE_LIMIT = 1e-3

@@ -14,8 +14,8 @@ from .._model.realization import Realization
 from .argument_principle import NOISE_LIMIT, RootOnPathError, TooManyRootsError, follow
 from .bounds import root_box
 from .determinant import Samples, sample
-from .dissipativity import is_dissipative
 from .infinity import algebraic_gain, chain_abscissa, limit_system
+from .large.dissipativity import is_dissipative
 from .newton import newton, with_multiplicity
 from .region_search import RootCount, RoundingError, count_roots_near, locate, some_roots
 

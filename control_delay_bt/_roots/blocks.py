@@ -13,6 +13,7 @@ from .._linalg.eigenvalues import resolved_eigenvalues
 from .._linalg.matrices import EPS, Array, count_nonzero, one_norm
 from .._model.descriptor import count_algebraic, normal_form
 from .._model.realization import Realization
+from .finite_spectrum import finite_spectrum
 from .infinity import chain_abscissa, state_ranges
 
 #: A delay-free block up to this size goes to the dense eigensolver.
@@ -55,7 +56,7 @@ def _split(normal: Realization) -> Blocks:
         alone &= matrix.diagonal() == 0
     dynamic = alone & (normal.E.diagonal() != 0)
     single = normal.A.instantaneous.diagonal()[dynamic] / normal.E.diagonal()[dynamic] + 0j
-    searched, undelayed = [], []
+    searched, undelayed, assigned = [], [], [single]
     groups = (
         [np.flatnonzero(label == k) for k in np.unique(label[~alone])]
         if count < _MAX_BLOCKS
@@ -71,9 +72,11 @@ def _split(normal: Realization) -> Blocks:
             block = normal_form(block)
         if not block.sparse and (not block.A.delays or _delays_cancel(block)):
             undelayed.append(without_delays(block))
+        elif (roots := _assigned_roots(block)) is not None:
+            assigned.append(roots)
         else:
             searched.append(block)
-    return Blocks(np.append(single, resolved_eigenvalues(*undelayed)), searched)
+    return Blocks(np.concatenate([*assigned, resolved_eigenvalues(*undelayed)]), searched)
 
 
 def modal_blocks(block: Realization) -> Blocks | None:
@@ -111,17 +114,31 @@ def without_delays(block: Realization, factor: float = 0.0) -> Array:
     return A[x, x] - A[x, v] @ np.linalg.pinv(A[v, v]) @ A[v, x] if A[v, v].size else A
 
 
+def _assigned_roots(block: Realization) -> Array | None:
+    """Return the roots of a block to which a predictor has given finitely many."""
+    if block.sparse or not block.A.is_distributed:
+        return None
+    guesses = np.linalg.eigvals(without_delays(block, 1.0))
+    return finite_spectrum(block, guesses, _full_size_line(block) - 1 / max(block.A.delays))
+
+
+def _full_size_line(block: Realization) -> float:
+    """Return a real part at which the delayed terms have come to the size of the others."""
+    rate = one_norm(block.A.instantaneous) or one_norm(block.A.magnitude())
+    terms = block.A.delayed_terms.items()
+    return -max(min(np.log(rate / one_norm(matrix)) / latest(h) for h, matrix in terms), 0.0)
+
+
 def _delays_cancel(block: Realization) -> bool:
     """Tell whether det Delta is free of the delays, as in a Smith predictor with a true model.
 
     It is if det(s E - A(t)) = det(s E - A_0) for a point t that has nothing to do with s. The
     factors exp(-t h) keep the relations between the delays, such as exp(-2 t h) = exp(-t h)^2.
     """
-    A0, delayed = block.A.instantaneous, block.A.delayed_terms
+    A0 = block.A.instantaneous
     rate = one_norm(A0) or one_norm(block.A.magnitude())
     # Left of the axis the delayed terms come to full size, so a weak one cannot pass for none.
-    growth = min(np.log(rate / one_norm(matrix)) / latest(h) for h, matrix in delayed.items())
-    t = -max(growth, 0.0) + 2.1j / max(block.A.delays)
+    t = _full_size_line(block) + 2.1j / max(block.A.delays)
     A, size = block.A(t), block.A.at_most(t.real).magnitude()
     if not count_algebraic(block):
         # Mostly the trace of A(t), or of its square, already depends on them.

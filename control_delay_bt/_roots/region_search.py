@@ -16,8 +16,8 @@ from .bounds import Box, root_box
 from .collocation import WINDOW, collocation_roots, slow_parts
 from .determinant import Samples
 from .infinity import chain_abscissa
+from .large.return_difference import return_difference
 from .newton import newton, with_multiplicity
-from .return_difference import return_difference
 
 #: Most roots that one search returns.
 MAX_ROOTS = 2000

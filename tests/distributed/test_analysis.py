@@ -1,7 +1,9 @@
 """Roots, norms and margins of systems with distributed delays."""
 
+import control as ct
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
@@ -48,7 +50,28 @@ def test_a_predictor_leaves_one_root(unit):
     loop = predictor_loop(unit)
     assert cd.is_stable(loop) and cd.spectral_abscissa(loop) * unit == pytest.approx(-1)
     assert_allclose(loop.poles() * unit, [-1])
-    assert_allclose(cd.characteristic_roots(loop, -10 / unit) * unit, [-1])
+    assert_allclose(cd.characteristic_roots(loop, -100 / unit) * unit, [-1])
+    with pytest.raises(ValueError, match="distributed delay in a loop"):
+        cd.stable_delays(loop, unit)
+
+
+@pytest.mark.parametrize("poles", [[-4, -4, -4], [-0.1 + 5j, -0.1 - 5j, -400]])
+def test_a_predictor_places_poles_far_beyond_the_rate_of_its_delay(poles):
+    A, B = np.array([[0, 1, 0], [2, -0.1, 1], [0, 0, -3]]), np.array([[0], [0], [3]])
+    gain = ct.acker(A, B, poles).reshape(1, 3)
+    past = cd.distributed_delay(ct.ss(A, B, gain, 0), 3)
+    plant = cd.delayss(ct.ss(A, B, np.eye(3), 0), input_delay=3)
+    loop = cd.feedback(plant, cd.feedback(1, past) * (gain @ scipy.linalg.expm(3 * A)))
+    assert_allclose(loop.poles(), poles, rtol=1e-7)
+
+
+def test_a_predictor_that_is_not_exact_has_more_roots():
+    past = cd.distributed_delay(np.exp, 1)
+    loop = cd.feedback(cd.delay(1) / (s - 1) * cd.feedback(2, past) * np.e * (1 + 1e-3))
+    roots = cd.characteristic_roots(loop, -9)
+    assert len(roots) > 1
+    assert_allclose(roots + 1, -2e-3 * np.exp(1 - roots), rtol=1e-8)
+    assert cd.characteristic_roots(cd.DelayStateSpace({0: -1, (0, 1): 1e-20}, 1, 1), -55).size > 1
 
 
 def test_an_integral_equation_has_the_roots_of_its_closed_form():

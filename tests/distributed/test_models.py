@@ -97,6 +97,20 @@ def test_quotients_that_are_distributed_terms(T):
     assert_allclose(((1 - z) / (s * (T * s + 1))).poles(), [-1 / T])
 
 
+def test_a_kernel_rolls_off_and_can_divide():
+    points, fading = POINTS[2:], cd.distributed_delay(1 / (s + 1), 1)
+    for sys, factor, kernel in [
+        ((1 + s) * hold(1) ** 2, 1 + points, hold(1) ** 2),  # a first-order hold
+        (s * fading, points, fading),
+        ((2 + s) * hold(1) / hold(1) / (s + 1) * fading, (2 + points) / (1 + points), fading),
+    ]:
+        assert_allclose(sys(points), factor * kernel(points), rtol=1e-10)
+    assert cd.is_stable((1 + s) * hold(1) ** 2) and cd.is_stable(s * fading)
+    assert cd.spectral_abscissa(1 / fading / (s + 2)) == pytest.approx(-1)
+    with pytest.raises(ValueError, match="non-causal"):
+        1 / cd.distributed_delay(np.cos, 1)
+
+
 def test_quotients_that_keep_their_poles():
     z = cd.delay(1)
     for sys in ((1 - (1 - 1e-9) * z) / s, (1 - z) / s**2, (1 + z) / s, (1 - z) / (s - 1)):

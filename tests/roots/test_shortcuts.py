@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import control_delay_bt as cd
 from control_delay_bt._roots import argument_principle
-from control_delay_bt._roots.dissipativity import is_dissipative
+from control_delay_bt._roots.large.dissipativity import is_dissipative
+from control_delay_bt._roots.large.return_difference import carries_waves, return_difference
 from control_delay_bt._roots.quasipolynomial import Quasipolynomial
-from control_delay_bt._roots.return_difference import carries_waves, return_difference
 from control_delay_bt._roots.spectrum import BlockSpectrum
 from tests.support import seeds, slowed, time_units
 

@@ -10,11 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.matrices import EPS, Array, identity, nonzeros_along, subdivided
-from .._linalg.pencil import Pencil
-from .._model.delayed_matrix import DelayedMatrix
-from .._model.realization import Realization
-from .determinant import Samples, inverted, point_limit
+from ..._linalg.matrices import EPS, Array, identity, nonzeros_along, subdivided
+from ..._linalg.pencil import Pencil
+from ..._model.delayed_matrix import DelayedMatrix
+from ..._model.realization import Realization
+from ..determinant import Samples, inverted, point_limit
 from .second_order import (
     RootRegion,
     SecondOrder,

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import scipy.sparse as sp
 
-from .._linalg.factorisation import Factorisation, is_m_matrix, is_positive_definite
-from .._linalg.matrices import Matrix, is_diagonal
-from .._model.descriptor import count_algebraic
-from .._model.realization import Realization
-from .bounds import has_definite_mass
+from ..._linalg.factorisation import Factorisation, is_m_matrix, is_positive_definite
+from ..._linalg.matrices import Matrix, is_diagonal
+from ..._model.descriptor import count_algebraic
+from ..._model.realization import Realization
+from ..bounds import has_definite_mass
 from .second_order import SecondOrder, is_symmetric, second_order_form, symmetric_part
 
 #: Symmetric delayed terms are tested with both signs, so their number must stay small.

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.factorisation import Factorisation, is_positive_definite
-from .._linalg.matrices import Array, Matrix, nonzeros_along
-from .._model.delayed_matrix import DelayedMatrix
-from .._model.realization import Realization
-from .._model.scaling import symmetrising
+from ..._linalg.factorisation import Factorisation, is_positive_definite
+from ..._linalg.matrices import Array, Matrix, nonzeros_along
+from ..._model.delayed_matrix import DelayedMatrix
+from ..._model.realization import Realization
+from ..._model.scaling import symmetrising
 
 #: Two entries that mirror each other may differ by this share, after the scaling.
 _SYMMETRIC = 1e-12
