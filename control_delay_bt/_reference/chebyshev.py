@@ -5,21 +5,25 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.interpolate import BarycentricInterpolator
+from scipy.special import roots_legendre
 
-from .._linalg.matrices import Array
+from .._kernels.lags import Lag, by_span, latest
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.rational import Rational
 from .._model.realization import Realization
-from .substitution import DelayLine, substitute
+from .substitution import Channel, DelayLine, substitute
 
 
 def collocated(system: Realization, N: int) -> Rational:
     """Return the collocation model of degree N."""
 
-    def lines(delays: list[float], taps: list[Array]) -> list[tuple[DelayLine, list[int], Array]]:
-        return [(_collocation(delays, N), list(range(len(delays))), np.eye(taps[0].shape[1]))]
+    def channels(taps: DelayedMatrix) -> list[Channel]:
+        lags = list(taps.terms)
+        return [Channel(_collocation(lags, N), lags, np.eye(taps.shape[1]))]
 
-    return substitute(system, lines)
+    return substitute(system, channels)
 
 
 def dense_truncation() -> Callable[[Rational, int], Rational]:
@@ -43,12 +47,21 @@ def dense_truncation() -> Callable[[Rational, int], Rational]:
     return truncate
 
 
-def _collocation(delays: list[float], N: int) -> DelayLine:
-    """Return the transport equation on the nodes, read off at each delay."""
-    nodes = max(delays) * (np.cos(np.pi * np.arange(N + 1) / N) - 1) / 2
+def _collocation(lags: list[Lag], N: int) -> DelayLine:
+    """Return the transport equation on the nodes, with an output for each term.
+
+    A lumped term reads the interpolant of the history at its delay. A profile is integrated
+    against the interpolant, by a Gauss rule that is exact for their product.
+    """
+    ends = np.array([latest(lag) for lag in lags])
+    nodes = ends.max() * (np.cos(np.pi * np.arange(N + 1) / N) - 1) / 2
     weights = (-1.0) ** np.arange(N + 1)
     weights[[0, -1]] /= 2
     # The Lagrange polynomials of the nodes, one in each column.
     lagrange = BarycentricInterpolator(nodes, np.eye(N + 1), wi=weights)
-    derivative, read = lagrange.derivative(nodes), lagrange(-np.array(delays))
+    derivative, read = lagrange.derivative(nodes), lagrange(-ends)
+    for (start, end), (positions, degrees) in by_span(lags).items():
+        x, shares = roots_legendre((N + max(degrees)) // 2 + 1)
+        history = lagrange(-start - (end - start) * (x + 1) / 2)
+        read[positions] = (legvander(x, max(degrees))[:, degrees].T * shares / 2) @ history
     return DelayLine(derivative[1:, 1:], derivative[1:, :1], read[:, 1:], read[:, :1])

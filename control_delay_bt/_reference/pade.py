@@ -2,24 +2,86 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
+from .._kernels.lags import Lag, Profile, Span, latest
 from .._linalg.matrices import Array, equilibrate
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.rational import Rational
 from .._model.realization import Realization
-from .substitution import DelayLine, substitute
+from .substitution import Channel, DelayLine, substitute
+
+#: A signal that adds less than this share to the others needs no line of its own.
+_DEPENDENT = 1e-13
 
 
 def with_pade(system: Realization, n: int) -> Rational:
-    """Return the model with every delay replaced by its (n, n) approximant."""
+    """Return the model with every delay replaced by its (n, n) approximant.
 
-    def lines(delays: list[float], taps: list[Array]) -> list[tuple[DelayLine, list[int], Array]]:
-        return [
-            (_pade(delay, n), [k], _independent_rows(taps[k])) for k, delay in enumerate(delays)
-        ]
+    A kernel on the span (a, b) is read from the states of the line of length b - a, which the line
+    of length a feeds. Terms that cover the same stretch of the past share their line.
+    """
 
-    return substitute(system, lines)
+    def resolved(part: DelayedMatrix) -> DelayedMatrix:
+        # The higher profiles are orthogonal to the history that a line holds.
+        terms = part.terms.items()
+        kept = [(x, m) for x, m in terms if not isinstance(x, Profile) or x.degree < max(n, 1)]
+        return DelayedMatrix(kept, part.shape, part.sparse)
+
+    if system.is_distributed:
+        system = replace(system, **{name: resolved(getattr(system, name)) for name in "ABCD"})
+    return substitute(system, lambda taps: _channels(taps, n))
+
+
+def _channels(taps: DelayedMatrix, n: int) -> list[Channel]:
+    """Return a channel for each stretch of the past that a term covers or has to cross."""
+    ends = np.array([0.0, *taps.delays])
+
+    def stretch(lag: Lag) -> Span:
+        if isinstance(lag, Profile) and lag.start:
+            return lag.span
+        return 0.0, float(ends[np.abs(ends - latest(lag)).argmin()])
+
+    lags: dict[Span, list[Lag]] = {}
+    for lag in taps.terms:
+        lags.setdefault(stretch(lag), []).append(lag)
+    # What each line has to carry: one stack of matrices for a delay, a kernel or a later line.
+    loads: dict[Span, list[Array]] = {}
+    for delay, matrix in taps.lumped.terms.items():
+        loads.setdefault(stretch(delay), []).append(matrix[None])
+    for span, matrices in taps.kernels.items():
+        loads.setdefault(stretch(Profile(*span, 0)), []).append(np.array(matrices))
+
+    def channel(span: Span) -> Channel:
+        (start, end), load = span, loads[span]
+        is_lone_delay = len(load) == len(load[0]) == 1
+        rows = _independent_rows(load[0][0]) if is_lone_delay else _row_basis(load)
+        return Channel(_line(end - start, n, lags[span]), lags[span], rows, start)
+
+    later = [channel(span) for span in lags if span[0]]
+    for fed in later:
+        lags.setdefault(stretch(fed.start), []).append(fed.start)
+        loads.setdefault(stretch(fed.start), []).append(fed.rows[None])
+    return [channel(span) for span in lags if not span[0]] + later
+
+
+def _line(length: float, n: int, lags: list[Lag]) -> DelayLine:
+    """Return the approximant with an output for each of the `lags`: its end, or a profile.
+
+    The ladder is also the Legendre tau method for the transport equation. Its state k is
+    -sqrt((2 k + 1) length) times the k-th profile applied to the history. With no states, the
+    history is the present.
+    """
+    ladder = _pade(length, n)
+    C, D = np.repeat(ladder.C, len(lags), axis=0), np.repeat(ladder.D, len(lags), axis=0)
+    for output, lag in enumerate(lags):
+        if n and isinstance(lag, Profile):
+            C[output], D[output] = 0, 0
+            C[output, lag.degree] = -1 / np.sqrt((2 * lag.degree + 1) * length)
+    return DelayLine(ladder.A, ladder.B, C, D)
 
 
 def _pade(delay: float, n: int) -> DelayLine:
@@ -44,6 +106,23 @@ def _independent_rows(matrix: Array) -> Array:
     """Return as few rows of `matrix` as span them all."""
     rows, columns = equilibrate(matrix)
     R, order = scipy.linalg.qr((rows[:, None] * matrix * columns).T, mode="r", pivoting=True)
-    rank = np.sum(np.abs(R.diagonal()) > 1e-13 * abs(R[0, 0]))
+    rank = np.sum(np.abs(R.diagonal()) > _DEPENDENT * abs(R[0, 0]))
     chosen = matrix[np.sort(order[:rank])]
     return chosen / np.abs(chosen).max(axis=1, keepdims=True)
+
+
+def _row_basis(stacks: list[Array]) -> Array:
+    """Return well-conditioned rows that span those of all the matrices in the `stacks`.
+
+    The matrices of a stack share one scale, because the small coefficients of a kernel carry the
+    rounding of its large ones. Their own rows would be a poor basis, as a Krylov sequence is.
+    """
+    sizes = np.vstack([np.abs(stack).max(axis=0) for stack in stacks])
+    rows, columns = equilibrate(sizes)
+    scales = np.split(
+        rows[:, None], np.cumsum([stack.shape[1] for stack in stacks[:-1]], dtype=int)
+    )
+    scaled = np.vstack([m * x * columns for ms, x in zip(stacks, scales, strict=True) for m in ms])
+    _, values, basis = np.linalg.svd(scaled, full_matrices=False)
+    basis = basis[values > _DEPENDENT * values[0]] * sizes.any(axis=0) / columns
+    return basis / np.abs(basis).max(axis=1, keepdims=True)

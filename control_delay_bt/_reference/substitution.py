@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
+from .._kernels.lags import Lag
 from .._linalg.matrices import Array, equilibrate, is_singular
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import semi_explicit
 from .._model.rational import Rational
 from .._model.realization import Realization
@@ -19,7 +22,7 @@ MAX_STATES = 20_000
 
 @dataclass(frozen=True)
 class DelayLine:
-    """A state-space model with one input, and one output for each delay that it stands for."""
+    """A state-space model with one input, and one output for each term that it stands for."""
 
     A: Array
     B: Array
@@ -27,38 +30,54 @@ class DelayLine:
     D: Array
 
 
-#: From the delays and their matrices to lines: each with the positions of its delays, and the
-#: rows that say which signals pass through it.
-Lines = Callable[[list[float], list[Array]], list[tuple[DelayLine, list[int], Array]]]
+@dataclass(frozen=True)
+class Channel:
+    """Some signals on their way through copies of one line."""
+
+    line: DelayLine
+    #: The delay or the profile that each output of the line stands for.
+    lags: list[Lag]
+    #: The combinations of the states and inputs that pass through.
+    rows: Array
+    #: The delay with which they enter. Unless it is zero, another channel has it as an output.
+    start: float = 0.0
+
+    @property
+    def nstates(self) -> int:
+        return len(self.line.A) * len(self.rows)
+
+    def gain(self, matrix: Array) -> Array:
+        """Return the combinations of `rows` that make up the rows of `matrix`."""
+        scale, inverse = self._inverse
+        return matrix * scale @ inverse
+
+    @cached_property
+    def _inverse(self) -> tuple[Array, Array]:
+        scale = equilibrate(self.rows)[1]
+        return scale, np.linalg.pinv(self.rows * scale)
 
 
-def substitute(system: Realization, make_lines: Lines) -> Rational:
+#: From the delayed terms, with a column for each signal that has a history, to their channels.
+Channels = Callable[[DelayedMatrix], list[Channel]]
+
+
+def substitute(system: Realization, make_channels: Channels) -> Rational:
     """Return the system as a plain one, with its delayed signals fed through rational lines."""
     _check_size(system.nstates, 0)
     form = semi_explicit(system)
     matrix = form.system.system_matrix().stored(False)
     n, size = system.nstates, matrix.shape[1]
-    lines = []
+    channels = []
     if matrix.delays:
         # Only the states, or the inputs, need a history if the other is never delayed.
         delayed = np.any([term.any(axis=0) for term in matrix.delayed_terms.values()], axis=0)
         used = np.eye(size)[np.repeat([delayed[:n].any(), delayed[n:].any()], [n, size - n])]
-        taps = [term @ used.T for term in matrix.delayed_terms.values()]
-        lines = [(line, k, rows @ used) for line, k, rows in make_lines(matrix.delays, taps)]
-    extra = sum(len(line.A) * len(rows) for line, _, rows in lines)
+        taps = [(lag, term @ used.T) for lag, term in matrix.delayed_terms.items()]
+        channels = make_channels(DelayedMatrix(taps, (matrix.shape[0], len(used))))
+        channels = [replace(channel, rows=channel.rows @ used) for channel in channels]
+    extra = sum(channel.nstates for channel in channels)
     _check_size(n, extra)
-    # Columns: the line states, then x and u. Rows: the line states, then x and y.
-    whole = scipy.linalg.block_diag(np.zeros((extra, extra)), matrix.instantaneous)
-    start = 0
-    for line, positions, rows in lines:
-        eye, own = np.eye(len(rows)), slice(start, start + len(line.A) * len(rows))
-        whole[own, own], whole[own, extra:] = np.kron(line.A, eye), np.kron(line.B, rows)
-        scale = equilibrate(rows)[1]
-        for output, k in enumerate(positions):
-            gain = matrix.terms[matrix.delays[k]] * scale @ np.linalg.pinv(rows * scale)
-            whole[extra:, own] += np.kron(line.C[output], gain)
-            whole[extra:, extra:] += line.D[output] * gain @ rows
-        start = own.stop
+    whole = _wired(matrix, channels, extra)
     split = form.ndifferential
     mass = form.system.dense().E[:split, :split]
     whole[extra : extra + split] = np.linalg.solve(mass, whole[extra : extra + split])
@@ -72,6 +91,33 @@ def substitute(system: Realization, make_lines: Lines) -> Rational:
     x = np.concatenate([extra + np.arange(split), np.arange(extra)])
     u = y = slice(extra + n, None)
     return Rational(whole[np.ix_(x, x)], whole[x, u], whole[y, x], whole[y, u])
+
+
+def _wired(matrix: DelayedMatrix, channels: list[Channel], extra: int) -> Array:
+    """Return the system matrix with the `extra` states of the lines in front.
+
+    Its columns are those states, then x and u. Its rows are those states, then x and y.
+    """
+    whole = scipy.linalg.block_diag(np.zeros((extra, extra)), matrix.instantaneous)
+    ends = np.cumsum([channel.nstates for channel in channels], dtype=int)
+    placed = [(x, slice(end - x.nstates, end)) for x, end in zip(channels, ends, strict=True)]
+    outputs = {lag: (x, own, k) for x, own in placed for k, lag in enumerate(x.lags)}
+
+    def connect(equations: slice, term: Array, lag: Lag) -> None:
+        if lag == 0:
+            whole[equations, extra:] += term
+            return
+        channel, own, k = outputs[lag]
+        gain = channel.gain(term)
+        whole[equations, own] += np.kron(channel.line.C[k], gain)
+        connect(equations, channel.line.D[k] * gain @ channel.rows, channel.start)
+
+    for channel, own in placed:
+        whole[own, own] = np.kron(channel.line.A, np.eye(len(channel.rows)))
+        connect(own, np.kron(channel.line.B, channel.rows), channel.start)
+    for lag, term in matrix.delayed_terms.items():
+        connect(slice(extra, None), term, lag)
+    return whole
 
 
 def _check_size(own: int, extra: int) -> None:

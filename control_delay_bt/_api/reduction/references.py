@@ -15,7 +15,8 @@ def chebyshev_model(sys: System, N: Integer) -> ct.StateSpace:
     """Return the Chebyshev-Lobatto collocation model of a delay system.
 
     The history of the whole state is held at N + 1 points of [-h, 0], where h is the longest
-    delay, and so is that of the input if B or D has delays.
+    delay, and so is that of the input if B or D has delays. The kernel of a distributed delay is
+    integrated exactly against the polynomial through those points.
 
     Parameters
     ----------
@@ -78,6 +79,12 @@ def chebyshev_reference(sys: System, order: Integer, N: Integer = 60) -> ct.Stat
 
 def pade_model(sys: System, n: Integer) -> ct.StateSpace:
     """Replace every delay by its (n, n) Pade approximant.
+
+    A distributed delay on the span (a, b) takes the approximant of a, and then that of b - a, whose
+    states hold the history as a polynomial of degree n - 1. The kernel is integrated exactly
+    against that polynomial. So the DC gain is exact, and a hold of length T becomes
+    ``(1 - P(s)) / (T s)`` with the approximant P, but with no pole at zero. For n = 0 a kernel
+    becomes its integral.
 
     Parameters
     ----------
