@@ -1,4 +1,7 @@
-"""The entries of a system that has only dead times, as sums of R(s) exp(-s h) with rational R."""
+"""The entries of a system that has no delay on a loop, as sums of R(s) exp(-s h) with rational R.
+
+Each such sum may be multiplied by the transforms of some kernels.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +18,7 @@ from .._model.delayed_matrix import CANCELLED, DelayedMatrix, distinct_delays
 from .._model.descriptor import is_proper, normal_form
 from .._model.realization import Realization
 from .polynomials import AGREEMENT, Ratio, ratio_of
+from .products import Product, by_product
 
 #: A system with more states or entries than this is too large to read as a transfer matrix.
 _MAX_STATES, _MAX_ENTRIES = 100, 64
@@ -26,7 +30,9 @@ _MAX_WORK = 4 * _MAX_ORDER**3
 _ROUNDING = 1e-12
 
 #: The rational factor of each dead time, ascending.
-Entry = dict[float, Ratio]
+LumpedSum = dict[float, Ratio]
+#: The factor of each product of kernels. That of the empty product is the lumped part.
+Entry = dict[Product, LumpedSum]
 #: Signals by position, each with the delay that it lags behind the input.
 _Copies = list[tuple[int, float]]
 
@@ -48,7 +54,7 @@ def _entries(system: Realization) -> list[list[Entry]] | None:
     rate = 1 / Fraction(max(system.delays, default=1.0))
     entries, work = [], 0
     for i, j in np.ndindex(p, m):
-        paths = _paths(_connected(select(system, [i], [j])))
+        paths = _all_paths(_connected(select(system, [i], [j])))
         if paths is None:
             return None
         work += sum(path.nstates**3 for path in paths.values())
@@ -56,14 +62,33 @@ def _entries(system: Realization) -> list[list[Entry]] | None:
             return None
         entries.append(paths)
 
-    def entry(paths: dict[float, Realization]) -> Entry:
+    def entry(paths: dict[tuple[Product, float], Realization]) -> Entry:
         # A lone term keeps a pole that its numerator cancels, as the system does. Otherwise
         # such poles belong to other entries or terms.
         cancel = p * m > 1 or len(paths) > 1
-        ratios = {delay: _ratio(path, rate, cancel) for delay, path in paths.items()}
-        return {delay: ratio for delay, ratio in ratios.items() if any(ratio.numerator)}
+        sums: Entry = {}
+        for (product, delay), path in paths.items():
+            if any((ratio := _ratio(path, rate, cancel)).numerator):
+                sums.setdefault(product, {})[delay] = ratio
+        return sums
 
     return [[entry(paths) for paths in entries[i * m : (i + 1) * m]] for i in range(p)]
+
+
+def _all_paths(system: Realization) -> dict[tuple[Product, float], Realization] | None:
+    """Return the delay-free system behind each product of kernels and total delay."""
+    parts: dict[Product, Realization] | None = {(): system}
+    if system.is_distributed:
+        parts = by_product(system, _closure(system.A.lumped.magnitude() + np.abs(system.E)))
+    if parts is None:
+        return None
+    found = {}
+    for product, part in parts.items():
+        paths = _paths(part if part is system else _connected(part))
+        if paths is None:
+            return None
+        found |= {(product, delay): path for delay, path in paths.items()}
+    return found if len(found) <= _MAX_TERMS else None
 
 
 def _paths(system: Realization) -> dict[float, Realization] | None:

@@ -2,26 +2,75 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 from fractions import Fraction
 
-from .entries import Entry
+from .entries import Entry, LumpedSum
+from .kernels import KernelWriter, ScalarKernel, as_factor
 from .notation import TYPED_DIGITS, Notation, Term
-from .polynomials import Polynomial
+from .polynomials import Polynomial, Ratio
+from .products import Product
 
 
-def formula(entry: Entry, notation: Notation) -> str:
+def formula(entry: Entry, writer: KernelWriter) -> str:
     """Return the sum of the delayed terms. Those with the same poles share their denominator.
 
     Raises OverflowError if a coefficient is outside the range of a float.
     """
+    terms: list[Term] = []
+    for product, lumped in entry.items():
+        if product:
+            terms.append(_with_kernels(lumped, product, writer))
+        else:
+            terms += _lumped_terms(lumped, writer.notation)
+    return writer.notation.sum(terms)
+
+
+def _with_kernels(lumped: LumpedSum, product: Product, writer: KernelWriter) -> Term:
+    """Return a lumped sum times the transforms of some kernels.
+
+    The gain is shared out in the way that takes the fewest digits. So a constant kernel is written
+    (1 - exp(-T s))/(T s) or (1 - exp(-T s))/s, and a polynomial may start with one.
+    """
+    notation = writer.notation
+
+    def transform(kernel: ScalarKernel, averages: bool, from_one: bool) -> tuple[Fraction, str]:
+        if kernel.degree == 0:
+            gain = Fraction(kernel.coefficients[0]) / Fraction(1 if averages else kernel.length)
+            return gain, notation.hold(kernel.length, averages)
+        size, function = writer.term(kernel, from_one)
+        return Fraction(size), notation.transform(kernel.span, function)
+
+    def written(averages: bool, from_one: bool) -> tuple[int, list[Term], list[str]]:
+        scale, factors = Fraction(1), []
+        for kernel in product:
+            gain, text = transform(kernel, averages, from_one)
+            scale, factors = scale * gain, [*factors, text]
+        scaled = {
+            delay: Ratio([scale * c for c in ratio.numerator], ratio.denominator)
+            for delay, ratio in lumped.items()
+        }
+        terms = _lumped_terms(scaled, notation)
+        # A lone gain of one is not written, and the length of a hold is written in any case.
+        texts = [notation.sum((c, text or "s") for c, text in terms)]
+        texts += [text for kernel, text in zip(product, factors, strict=True) if kernel.degree]
+        return sum(map(str.isdigit, "".join(texts))), terms, factors
+
+    options = itertools.starmap(written, itertools.product((True, False), (False, True)))
+    _, terms, factors = min(options, key=lambda option: option[0])
+    gain, symbols = as_factor(terms, notation)
+    return gain, notation.times(*filter(None, [symbols, *factors]))
+
+
+def _lumped_terms(lumped: LumpedSum, notation: Notation) -> list[Term]:
     groups: dict[tuple[str, ...], tuple[Polynomial, dict[float, Polynomial]]] = {}
-    for delay, ratio in entry.items():
+    for delay, ratio in lumped.items():
         leading = [c for c in ratio.denominator if c][-1]
         monic = [c / leading for c in ratio.denominator]
         _, numerators = groups.setdefault(_digits(monic), (monic, {}))
         numerators[delay] = [c / leading for c in ratio.numerator]
-    return notation.sum(term for group in groups.values() for term in _terms(*group, notation))
+    return [term for group in groups.values() for term in _terms(*group, notation)]
 
 
 def _terms(

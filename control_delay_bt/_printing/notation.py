@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._kernels.lags import Span
 from .._linalg.matrices import Array
 
 #: Significant digits of a computed number.
@@ -19,6 +21,11 @@ _TYPED_TOLERANCE = 1e-14
 
 #: A coefficient and the symbols that it multiplies.
 Term = tuple[float, str]
+#: The left and right sides.
+Equation = tuple[str, str]
+
+#: Names for the variable of integration. The first that no signal has is taken.
+_VARIABLES = ("theta", "tau", "sigma", "xi", "eta", "zeta")
 
 _LATEX_ESCAPES = {
     **{character: "\\" + character for character in "_$%#&{} "},
@@ -37,6 +44,12 @@ class SignalNames:
     outputs: list[str]
     states: list[str]
 
+    @property
+    def free_variable(self) -> str:
+        """A name for the variable of integration that no signal has."""
+        taken = {*self.inputs, *self.outputs, *self.states}
+        return next((name for name in _VARIABLES if name not in taken), "vartheta")
+
 
 @dataclass(frozen=True)
 class Notation:
@@ -44,11 +57,17 @@ class Notation:
 
     #: Significant digits of a delay: enough to tell those of one system apart.
     delay_digits: int = DIGITS
+    #: The variable of integration in a distributed term.
+    variable: str = _VARIABLES[0]
 
     def number(self, value: float, digits: int = DIGITS) -> str:
         typed = f"{value:.{max(digits, TYPED_DIGITS)}g}"
         is_typed = abs(float(typed) - value) <= _TYPED_TOLERANCE * abs(value)
         return typed if is_typed else f"{value:.{digits}g}"
+
+    def rounded(self, value: float, digits: int = DIGITS) -> float:
+        """Return the value that a reader takes from `number`."""
+        return float(Notation.number(self, value, digits))
 
     def delay(self, delay: float) -> str:
         return self.number(delay, self.delay_digits)
@@ -57,19 +76,72 @@ class Notation:
         return label
 
     def power(self, exponent: int) -> str:
-        return ("", "s")[exponent] if exponent < 2 else f"s^{exponent}"
+        return self.raised("s", exponent)
+
+    def raised(self, base: str, exponent: int) -> str:
+        return ("", base)[exponent] if exponent < 2 else f"{base}^{exponent}"
+
+    def exp(self, exponent: str) -> str:
+        return f"exp({exponent})"
 
     def dead_time(self, delay: float) -> str:
         """Return the factor exp(-delay s), or nothing for no delay."""
-        return f"exp(-{self._times_s(delay)})" if delay else ""
+        return self.exp(f"-{self._times_s(delay)}") if delay else ""
 
     def signal(self, label: str, delay: float = 0.0, derivative: bool = False) -> str:
         """Return a signal at the time t - delay."""
         time = f"t - {self.delay(delay)}" if delay else "t"
         return self.name(label) + "'" * derivative + f"({time})"
 
-    def matrix_name(self, letter: str, delay: float) -> str:
-        return f"{letter}[{self.delay(delay)}]"
+    def matrix_name(self, letter: str, *delays: float) -> str:
+        """Return the name of the term with one delay, or with the two ends of a span."""
+        return f"{letter}[{', '.join(map(self.delay, delays))}]"
+
+    @property
+    def theta(self) -> str:
+        return self.variable
+
+    def history(self, label: str) -> str:
+        """Return a signal under the integral sign."""
+        return f"{self.name(label)}(t - {self.theta})"
+
+    def position(self, origin: float, exponent: int = 1) -> str:
+        """Return a power of theta - origin, as a factor."""
+        base = self.bracketed(f"{self.theta} - {self.delay(origin)}") if origin else self.theta
+        return self.raised(base, exponent)
+
+    def exponential(self, rate: float, origin: float) -> str:
+        """Return exp(rate (theta - origin))."""
+        exponent = self.sum([(rate, self.position(origin))])
+        return self.exp(exponent[1:-1] if exponent.startswith("(") else exponent)
+
+    def integral(self, span: Span, *factors: str) -> str:
+        start, end = map(self.delay, span)
+        return f"integral({self.product(*factors)}, {self.theta} = {start} to {end})"
+
+    def transform(self, span: Span, kernel: str) -> str:
+        """Return the Laplace transform of a kernel, as an integral."""
+        return self.integral(span, kernel, self.exp(f"-{self.product(self.theta, 's')}"))
+
+    def hold(self, length: float, averages: bool) -> str:
+        """Return the transform of the constant kernel 1 / length if it `averages`, or else of 1."""
+        top = [(1.0, ""), (-1.0, self.dead_time(length))]
+        return self._over(top, [(1.0, self._times_s(length) if averages else "s")])
+
+    def kernel_name(self, number: int) -> str:
+        return f"{self.name(f'k[{number}]')}({self.theta})"
+
+    def unwritten_kernel(self, span: Span, degree: int, size: str = "") -> str:
+        """Return what is told of a kernel in place of a formula."""
+        words = self.words(f"{size} kernel of degree {degree} on ".lstrip())
+        return words + self.bracketed(", ".join(map(self.delay, span)))
+
+    def words(self, text: str) -> str:
+        return text
+
+    def times(self, *factors: str) -> str:
+        """Return a product with its signs shown, since a factor may end in a denominator."""
+        return " * ".join(factors)
 
     def matrix(self, values: Array, indent: int) -> str:
         rows = [[self.number(value + 0.0) for value in row] for row in values]
@@ -128,14 +200,28 @@ class LatexNotation(Notation):
         escaped = "".join(_LATEX_ESCAPES.get(character, character) for character in base)
         return (base if len(base) == 1 and base.isalpha() else rf"\mathrm{{{escaped}}}") + index
 
-    def power(self, exponent: int) -> str:
-        return super().power(exponent) if exponent < 2 else f"s^{{{exponent}}}"
+    def raised(self, base: str, exponent: int) -> str:
+        return super().raised(base, exponent) if exponent < 2 else f"{base}^{{{exponent}}}"
 
-    def dead_time(self, delay: float) -> str:
-        return f"e^{{-{self._times_s(delay)}}}" if delay else ""
+    def exp(self, exponent: str) -> str:
+        return f"e^{{{exponent}}}"
 
-    def matrix_name(self, letter: str, delay: float) -> str:
-        return f"{letter}_{{{self.delay(delay)}}}"
+    def matrix_name(self, letter: str, *delays: float) -> str:
+        return f"{letter}_{{{', '.join(map(self.delay, delays))}}}"
+
+    @property
+    def theta(self) -> str:
+        return "\\" + self.variable
+
+    def integral(self, span: Span, *factors: str) -> str:
+        start, end = map(self.delay, span)
+        return rf"\int_{{{start}}}^{{{end}}} {self.product(*factors, f'd{self.theta}')}"
+
+    def words(self, text: str) -> str:
+        return rf"\text{{{text}}}"
+
+    def times(self, *factors: str) -> str:
+        return r" \cdot ".join(factors)
 
     def matrix(self, values: Array, indent: int) -> str:
         return self.array([[self.number(value + 0.0) for value in row] for row in values])
@@ -151,9 +237,9 @@ class LatexNotation(Notation):
         return rf"\dfrac{{{self.sum(numerator)}}}{{{self.sum(denominator)}}}"
 
 
-def distinguishing_digits(delays: Sequence[float]) -> int:
-    """Return how many significant digits tell all the delays apart."""
-    digits = DIGITS
+def distinguishing_digits(delays: Sequence[float], spans: Iterable[Span] = ()) -> int:
+    """Return how many significant digits tell all the delays apart, and give each span's length."""
+    digits = DIGITS + max((int(math.log10(end / (end - start))) for start, end in spans), default=0)
     while len({f"{delay:.{digits}g}" for delay in delays}) < len(set(delays)):
         digits += 1
     return digits
