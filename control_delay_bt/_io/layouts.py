@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
+from .._kernels.lags import Lag, Profile
 from .._linalg.matrices import Array, count_nonzero, to_dense
-from .._model.parsing import Terms, extent, parse_delay, parse_matrix, shaped
+from .._model.parsing import CheckedTerms, Terms, extent, parse_delay, parse_matrix, shaped
 from .variables import Cell, Opaque, Struct, Variable, Variables
 
 LAYOUTS = (
@@ -24,6 +25,10 @@ _DELAY_NAME = re.compile(r"(h|taus?|lags?)_?(\d*|[a-euxy])|.*(delay|dead_?time).
 
 class LayoutError(ValueError):
     """The variables do not say, beyond doubt, what the system is."""
+
+
+class NamedTerms(list[tuple[Lag, str]]):
+    """Each delay with the name of its matrix. A profile stands for a constant kernel."""
 
 
 def find_scope(variables: Variables, given: dict[str, Any], struct: str | None) -> Variables:
@@ -94,7 +99,8 @@ def read_layout(variables: Variables, given: dict[str, Any]) -> dict[str, Any]:
         )
         for k in "ABCD"
     }
-    return {**{k: part.as_mapping() for k, part in sums.items()}, "E": mass[0][1] if mass else None}
+    parts = {k: CheckedTerms(list(part.as_mapping().items())) for k, part in sums.items()}
+    return {**parts, "E": mass[0][1] if mass else None}
 
 
 class _Reader:
@@ -109,11 +115,9 @@ class _Reader:
     def terms(self, letter: str) -> Terms:
         """Return the (delay, matrix) pairs of A, B, C, D or E."""
         choice = self._given.get(letter)
-        if isinstance(choice, Mapping):
-            pairs = [
-                (parse_delay(h, f"A delay of {letter}"), self._take(k)) for h, k in choice.items()
-            ]
-            return _present(pairs, letter)
+        if isinstance(choice, NamedTerms):
+            terms = _present([(lag, self._take(name)) for lag, name in choice], letter)
+            return [(x, m * x.length if isinstance(x, Profile) else m) for x, m in terms]
         if choice is None:
             names = self.names_for(letter)
         else:
@@ -150,7 +154,7 @@ class _Reader:
     def require_nothing_left(self) -> None:
         """Raise if a variable that was not taken could change the system."""
         # Delays that the caller spelled out replace whatever delays the file has.
-        spelled = any(isinstance(v, Mapping) or k[0] in "th" for k, v in self._given.items())
+        spelled = any(isinstance(v, NamedTerms) or k[0] in "th" for k, v in self._given.items())
         left = [
             name
             for name, value in self._variables.items()
@@ -232,7 +236,7 @@ def _names_for(letter: str, variables: Variables) -> list[str]:
 def _has_system(variables: Variables, given: dict[str, Any]) -> bool:
     choice = given.get("A")
     if choice is not None:
-        names = choice.values() if isinstance(choice, Mapping) else np.atleast_1d(choice)
+        names = [k for _, k in choice] if isinstance(choice, NamedTerms) else np.atleast_1d(choice)
         return all(name in variables for name in names)
     named = {"A", "A0", "A_0", "A1"} & variables.keys() or {"a", "b"} <= variables.keys()
     return bool(named) or any(map(_is_terms, variables.values()))
@@ -284,7 +288,7 @@ def _delays(value: Any, name: str) -> Array:
     return np.array([parse_delay(delay, name) for delay in values.ravel()])
 
 
-def _present(pairs: list[tuple[float, Any]], letter: str) -> Terms:
+def _present(pairs: list[tuple[Lag, Any]], letter: str) -> Terms:
     """Check the matrices, and drop the empty ones: MATLAB's way to write "none"."""
     if any(isinstance(value, list | str | Opaque) for _, value in pairs):
         raise LayoutError(f"{letter} is not a numeric matrix")

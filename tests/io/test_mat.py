@@ -1,3 +1,4 @@
+import itertools
 import struct
 import sys as interpreter
 
@@ -93,6 +94,8 @@ def write_v5(path, variables):
 def write_v73(path, variables):
     """Write HDF5 as MATLAB's -v7.3 does."""
 
+    numbers = itertools.count()
+
     def put(group, name, value):
         kind = "double"
         if isinstance(value, dict):
@@ -126,7 +129,7 @@ def write_v73(path, variables):
 
     def references(group, name, items):
         store = group.file.require_group("#refs#")
-        data = [[put(store, f"r{len(store)}", item).ref] for item in items]
+        data = [[put(store, f"r{next(numbers)}", item).ref] for item in items]
         return group.create_dataset(name, data=data, dtype=h5py.ref_dtype)
 
     with h5py.File(path, "w", userblock_size=512) as file:
@@ -273,8 +276,8 @@ def test_format_version_1_stays_readable(path):
     variables |= {"name": "plant", "inputs": cell("u"), "outputs": cell("y"), "states": cell()}
     write_v5(path, variables)
     assert_identical(cd.load_mat(path), cd.delayss(ONE, name="plant", inputs="u", outputs="y"))
-    write_v5(path, variables | {"control_delay_bt_format": 2.0})
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    write_v5(path, variables | {"control_delay_bt_format": 3.0})
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         cd.load_mat(path)
 
 

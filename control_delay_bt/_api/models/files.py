@@ -14,16 +14,20 @@ from numpy.typing import ArrayLike
 
 from ..._checks import warn
 from ..._io.files import open_variables
-from ..._io.layouts import LAYOUTS, LayoutError, find_scope, has_matrices, read_layout
+from ..._io.layouts import LAYOUTS, LayoutError, NamedTerms, find_scope, has_matrices, read_layout
 from ..._io.lti import read_model
 from ..._io.objects import READABLE, chosen_model, load_object, models_among
 from ..._io.own_format import MARKER, from_variables, to_variables
 from ..._io.variables import Variables, describe
-from ..operands import names_of
+from ..._kernels.lags import Lag, Profile
+from ..._model.parsing import parse_delay
+from ..operands import names_of, realization_of_system
 from ..types import System
+from .kernels import parse_span
 from .system import DelayStateSpace, as_system, wrap
 
-Names: TypeAlias = str | Sequence[str] | Mapping[float, str] | None
+Key: TypeAlias = float | tuple[float, float]
+Names: TypeAlias = str | Sequence[str] | Sequence[tuple[Key, str]] | Mapping[Any, str] | None
 
 
 def load_mat(
@@ -61,8 +65,10 @@ def load_mat(
     ----------
     path : str or path
         The file. Version 7.3 needs the extra ``hdf5``.
-    A, B, C, D : str, list of str or mapping, optional
+    A, B, C, D : str, list of str, mapping or list of pairs, optional
         The variable that holds each matrix, those that hold its terms, or ``{delay: name}``.
+        In a list of ``(delay, name)`` pairs, equal delays add up. A span ``(a, b)`` in place of a
+        delay makes the variable the constant kernel of a distributed delay.
     E : str, optional
         The variable that holds E.
     tau : float, array_like or str, optional
@@ -99,8 +105,10 @@ def load_mat(
     ...     cd.load_mat(f"{folder}/plant.mat", tau=1.5).delays
     array([1.5])
     """
-    keywords: dict[str, Any] = {"A": A, "B": B, "C": C, "D": D, "E": E, "tau": tau}
-    keywords |= {"hA": hA, "hB": hB, "hC": hC, "hD": hD}
+    keywords: dict[str, Any] = {
+        k: _choice(v, k) for k, v in zip("ABCDE", (A, B, C, D, E), strict=True)
+    }
+    keywords |= {"tau": tau, "hA": hA, "hB": hB, "hC": hC, "hD": hD}
     given = {key: value for key, value in keywords.items() if value is not None}
     ignored = {ignore} if isinstance(ignore, str) else set(ignore)
     if variable is not None:
@@ -137,7 +145,8 @@ def load_mat(
 def save_mat(path: str | os.PathLike[str], sys: System) -> None:
     """Write a system to a MATLAB file, from which `load_mat` restores it exactly.
 
-    An existing file is replaced only once the new one is complete.
+    An existing file is replaced only once the new one is complete. The file has format version 1,
+    or version 2 if the system has distributed delays.
 
     Parameters
     ----------
@@ -156,7 +165,7 @@ def save_mat(path: str | os.PathLike[str], sys: System) -> None:
     """
     target = _as_path(path).resolve()
     system = as_system(sys)
-    variables = to_variables(system.matrices(), names_of(system, system.nstates))
+    variables = to_variables(realization_of_system(system), names_of(system, system.nstates))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is in a folder that does not exist: {target.parent}")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -170,6 +179,29 @@ def save_mat(path: str | os.PathLike[str], sys: System) -> None:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _choice(value: Any, letter: str) -> Any:
+    """Return a mapping or a list of pairs as `NamedTerms`, and plain names as they are."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    elif isinstance(value, list | tuple) and any(isinstance(x, list | tuple) for x in value):
+        pairs = list(value)
+    else:
+        return value
+
+    def term(pair: Any) -> tuple[Lag, str]:
+        if not isinstance(pair, list | tuple) or len(pair) != 2 or not isinstance(pair[1], str):
+            raise TypeError(
+                f"{letter} takes names of variables in the file, each after its delay, as in "
+                f"{letter}=[(0, '{letter}'), (1.5, '{letter}d')]; got {pair!r}."
+            )
+        key, name = pair
+        if isinstance(key, list | tuple):
+            return Profile(*parse_span(key, f"A span of {letter}"), 0), name
+        return parse_delay(key, f"A delay of {letter}"), name
+
+    return NamedTerms(map(term, pairs))
 
 
 def _from_matrices_or_object(
