@@ -82,7 +82,7 @@ def _all_paths(system: Realization) -> dict[tuple[Product, float], Realization] 
         parts = by_product(system, _closure(system.A.lumped.magnitude() + np.abs(system.E)))
     if parts is None:
         return None
-    found = {}
+    found: dict[tuple[Product, float], Realization] = {}
     for product, part in parts.items():
         paths = _paths(part if part is system else _connected(part))
         if paths is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import sys
 from fractions import Fraction
 
@@ -43,10 +44,8 @@ def _with_kernels(lumped: LumpedSum, product: Product, writer: KernelWriter) -> 
         return Fraction(size), notation.transform(kernel.span, function)
 
     def written(averages: bool, from_one: bool) -> tuple[int, list[Term], list[str]]:
-        scale, factors = Fraction(1), []
-        for kernel in product:
-            gain, text = transform(kernel, averages, from_one)
-            scale, factors = scale * gain, [*factors, text]
+        transforms = [transform(kernel, averages, from_one) for kernel in product]
+        scale, factors = math.prod(gain for gain, _ in transforms), [x for _, x in transforms]
         scaled = {
             delay: Ratio([scale * c for c in ratio.numerator], ratio.denominator)
             for delay, ratio in lumped.items()

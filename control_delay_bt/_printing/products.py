@@ -78,7 +78,7 @@ def _scalar_kernels(matrix: DelayedMatrix) -> dict[ScalarKernel, DelayedMatrix] 
 def _routes(lumped: DelayedMatrix, links: list[DelayedMatrix], reach: Array) -> list[_Route] | None:
     """Return the sets of kernels that the input can pass, the empty one first."""
     n, direct = len(reach), lumped.magnitude()
-    signals = {(): np.append(reach @ direct[:n, n] > 0, True)}
+    signals: dict[_Route, Array] = {(): np.append(reach @ direct[:n, n] > 0, True)}
     front: list[_Route] = [()]
     while front:
         reached: dict[_Route, Array] = {}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.linalg
 
@@ -32,7 +30,8 @@ def with_pade(system: Realization, n: int) -> Rational:
         return DelayedMatrix(kept, part.shape, part.sparse)
 
     if system.is_distributed:
-        system = replace(system, **{name: resolved(getattr(system, name)) for name in "ABCD"})
+        A, B, C, D = map(resolved, (system.A, system.B, system.C, system.D))
+        system = Realization(A, B, C, D, system.E)
     return substitute(system, lambda taps: _channels(taps, n))
 
 
@@ -57,8 +56,8 @@ def _channels(taps: DelayedMatrix, n: int) -> list[Channel]:
 
     def channel(span: Span) -> Channel:
         (start, end), load = span, loads[span]
-        is_lone_delay = len(load) == len(load[0]) == 1
-        rows = _independent_rows(load[0][0]) if is_lone_delay else _row_basis(load)
+        is_one_matrix = len(load) == len(load[0]) == 1
+        rows = _independent_rows(load[0][0]) if is_one_matrix else _row_basis(load)
         return Channel(_line(end - start, n, lags[span]), lags[span], rows, start)
 
     later = [channel(span) for span in lags if span[0]]

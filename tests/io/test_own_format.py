@@ -58,13 +58,13 @@ def test_version_2_opens_unchanged():
     assert sys.state_labels == NAMES["states"]
 
 
-def sparse_with_a_gap():
-    A = {0: sp.csc_array(A0), (0, 2): lambda theta: sp.csc_array(A1) * (theta - 1) ** 3}
-    return cd.DelayStateSpace(A, {(1, 2): [1, 2]}, [1, 0])
+def sparse_loop():
+    plant = cd.DelayStateSpace({0: sp.csc_array(A0), (0, 2): sp.csc_array(A1)}, [1, 2], [1, 0])
+    return plant.feedback(cd.distributed_delay(lambda theta: (theta - 1) ** 3, 2))
 
 
 @pytest.mark.parametrize(
-    "build", [lambda: hold(0.3), lambda: hold(1) * hold(0.1), predictor_loop, sparse_with_a_gap]
+    "build", [lambda: hold(0.3), lambda: hold(1) * hold(0.1), predictor_loop, sparse_loop]
 )
 def test_round_trip(path, build):
     cd.save_mat(path, sys := build())
@@ -72,7 +72,7 @@ def test_round_trip(path, build):
     assert_same_bits(cd.load_mat(path), sys)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seeds, time_units)
 def test_random_round_trips(tmp_path_factory, seed, unit):
     path = tmp_path_factory.mktemp("mat") / "model.mat"

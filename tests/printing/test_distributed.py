@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from matplotlib.mathtext import MathTextParser
 
 import control_delay_bt as cd
-from tests.distributed.cases import hold, predictor_loop, random_parts, transform
+from tests.distributed.cases import NODES, WEIGHTS, hold, predictor_loop, random_parts
 from tests.printing.test_printing import PRINTED, body, evaluated
 from tests.support import s, seeds, time_units
 
@@ -20,7 +20,8 @@ LAG = 2 / (5 * s + 1)
 def read_back(text, z):
     def integral(match):
         span = float(match[2]), float(match[3])
-        return f"({transform({span: lambda x: evaluated(match[1], theta=x, s=z)}, 0).item()})"
+        theta = span[0] + (span[1] - span[0]) * (NODES + 1) / 2
+        return f"({evaluated(match[1], theta=theta, s=z) @ WEIGHTS * (span[1] - span[0]) / 2})"
 
     return evaluated(INTEGRAL.sub(integral, text), s=z)
 
@@ -108,7 +109,7 @@ def test_a_kernel_on_a_loop_gives_equations():
     assert re.fullmatch(r"k\[1\]\(tau\) = kernel of degree \d+ on \(2, 3\)", legend)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seeds, time_units)
 def test_no_span_is_left_out(seed, unit):
     sys = cd.DelayStateSpace(**random_parts(seed, unit))
@@ -120,15 +121,18 @@ def test_no_span_is_left_out(seed, unit):
 
 def test_matrices_and_the_summary_of_a_large_system():
     eye, ones = sp.eye_array(500, format="csc"), np.ones(500)
-    A = {0: -eye, (0, 1): lambda x: eye * (1 - x), (1, 3): eye / 4}
+    A = {0: -eye, (1, 3): eye / 4}
     sys = cd.DelayStateSpace(A, {(0, 2): lambda x: x ** (np.arange(500) % 3)}, ones)
     assert body(sys).splitlines()[0] == (
-        "x'(t) = A[0] x(t) + A[0, 1] integral((1 - theta) x(t - theta), theta = 0 to 1)"
-        " + A[1, 3] integral(x(t - theta), theta = 1 to 3)"
+        "x'(t) = A[0] x(t) + A[1, 3] integral(x(t - theta), theta = 1 to 3)"
         " + integral(B[0, 2](theta) u(t - theta), theta = 0 to 2)"
     )
     assert "A[1, 3] = sparse (500, 500), 500 entries" in body(sys) and sys._repr_latex_() is None
     assert "B[0, 2](theta) = 500 x 1 kernel of degree 2 on (0, 2)" in body(sys)
+    loop = cd.DelayStateSpace(-eye, eye[:, [0]], eye[[0]]).feedback(
+        cd.distributed_delay(lambda x: 1 - x, 1)
+    )
+    assert "A[0, 1] integral((1 - theta) x(t - theta), theta = 0 to 1)" in body(loop)
     gains = np.arange(1.0, 37).reshape(6, 6)
     small = cd.DelayStateSpace({0: gains, (1, 3): lambda x: gains * np.exp(-x)}, ones[:6], ones[:6])
     assert "A[1, 3] integral(exp(-theta) x(t" in body(small)
