@@ -52,7 +52,7 @@ class SpanIntegrals:
         nodes = gauss(count)[0]
         #: Take the Legendre coefficients on an interval to those on its first and second half.
         self._halves = [
-            to_coefficients(count) @ legendre.legvander((nodes + end) / 2, count - 1)
+            np.triu(to_coefficients(count) @ legendre.legvander((nodes + end) / 2, count - 1))
             for end in (-1, 1)
         ]
         q = len(across.step)
@@ -79,11 +79,14 @@ class SpanIntegrals:
         if self._before is not None:
             total = self._before.convolution(np.eye(q), _contracted(Z, self._whole))
             Z = self._before.matrix.T @ Z
-        W = np.zeros((q, q))
+        W, sizes = np.zeros((q, q)), np.abs(Z).max(axis=(1, 2))
         for stage, means in zip(across.stages[-2::-1], self._means[::-1], strict=True):
-            count = len(means)
-            early, late = (np.tensordot(x[:count, : len(Z)], Z, 1) / 2 for x in self._halves)
-            W = flushed(stage.T @ W + W @ stage + _contracted(late, means.reshape(late.shape)))
+            # On a shorter piece, fewer terms are above rounding.
+            sizes = np.abs(self._halves[0][: len(Z), : len(Z)]) @ sizes[: len(Z)]
+            count = min(len(means), np.flatnonzero(sizes > EPS / 10).max(initial=0) + 1)
+            early, late = (np.tensordot(x[:count, : len(Z)] / 2, Z, 1) for x in self._halves)
+            middle = _contracted(late, means[:count].reshape(late.shape))
+            W = flushed(stage.T @ W + W @ stage + middle)
             Z = flushed(early + stage.T @ late)
         # Xi_t(Z) is the sum of t (-t K^T)^i Z (-t K)^j / (i + j + 1)!, taken by Horner's rule.
         terms = np.tensordot(_power_means(len(Z), 1), Z, 1) + W
@@ -96,7 +99,7 @@ class SpanIntegrals:
 
 def _contracted(Z: Array, means: Array) -> Array:
     """Return the sum of the products ``Z[k] @ means[k]``."""
-    return np.tensordot(Z, means, ((0, 2), (0, 1)))
+    return (Z @ means).sum(axis=0)
 
 
 def _power_means(count: int, first: int = 0) -> Array:
@@ -109,7 +112,7 @@ def _power_means(count: int, first: int = 0) -> Array:
 def _degrees_left(count: int, halvings: int) -> int:
     """Return how many of `count` Legendre terms can be above rounding on a piece of the span.
 
-    By Markov's inequality, the j-th is at most (4 count^2 / 2^halvings)^j / (j!)^2 of the whole.
+    By Markov's inequality, the j-th is at most (count^2 / 2^halvings)^j / (j!)^2 of the whole.
     """
-    steps = np.log(4.0 * count**2 / np.arange(1, count) ** 2) - halvings * np.log(2)
+    steps = np.log(count**2 / np.arange(1, count) ** 2) - halvings * np.log(2)
     return 1 + int(np.sum(np.cumsum(steps) > np.log(EPS / 10)))

@@ -1,6 +1,7 @@
 """MATLAB's ss, tf and zpk objects, in files with the properties that MATLAB saves."""
 
 import sys as interpreter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ Object = pytest.importorskip("matio.utils.matclass").MatlabOpaque
 
 NONE, OMEGA = np.zeros((0, 0)), np.array([0.1, 0.7, 3.0])
 S = 1j * OMEGA[:, None, None]
+load_any = partial(cd.load_mat, unconfirmed=True)
 
 
 def cell(rows, convert=str):
@@ -100,20 +102,20 @@ def test_internal_delays_close_the_last_channels(write, seed, unit):
     H, loop = c @ np.linalg.solve(s * e - a, b) + d, np.exp(-s * inner) * np.eye(count)
     closed = loop @ np.linalg.solve(np.eye(count) - H[:, p:, m:] @ loop, H[:, p:, :m])
     expected = (H[:, :p, :m] + H[:, :p, m:] @ closed) * np.exp(-s * (after[:, None] + before))
-    assert_allclose(values(cd.load_mat(path), OMEGA / unit), expected, rtol=1e-9)
+    assert_allclose(values(load_any(path), OMEGA / unit), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 def test_a_loop_with_named_states(write, version):
     more = {"StateName": cell([["level"]])}
     loop = ss([[-1]], [[0, 2]], [[1], [-1]], [[0, 0], [1, 0]], internal=[1.5], more=more)
-    sys = cd.load_mat(write(version, T=loop))
+    sys = load_any(write(version, T=loop))
     assert (sys.name, sys.state_labels, list(sys.delays)) == ("T", ["level"], [1.5])
     assert_allclose(values(sys, OMEGA), 1 / (1 + (S + 1) * np.exp(1.5 * S) / 2))
 
 
 def test_a_singular_e(write):
-    sys = cd.load_mat(write(G=ss(np.eye(2), [[0], [-1]], [[1, 0]], [[0]], e=[[0, 1], [0, 0]])))
+    sys = load_any(write(G=ss(np.eye(2), [[0], [-1]], [[1, 0]], [[0]], e=[[0, 1], [0, 0]])))
     assert_allclose(values(sys, OMEGA), S)
 
 
@@ -121,7 +123,7 @@ def test_zeros_and_poles(write):
     z = [[[-1 + 2j, -4, -1 - 2j], []], [[-1, -2, 0], [5]]]
     p = [[[-3, -0.1 - 1j, 0, -0.1 + 1j], [-7]], [[-3], []]]
     k, entry = [[2, 0], [0.5, -1]], np.array([[1.0, 0], [0, 2]])
-    found = values(cd.load_mat(write(G=zpk(z, p, k, {"IO": entry}))), OMEGA)
+    found = values(load_any(write(G=zpk(z, p, k, {"IO": entry}))), OMEGA)
     for (i, j), delay in np.ndenumerate(entry):
         above, below = (np.prod(S[:, 0] - np.array(x[i][j]), axis=1) for x in (z, p))
         expected = k[i][j] * above / below * np.exp(-1j * OMEGA * delay)
@@ -130,7 +132,7 @@ def test_zeros_and_poles(write):
 
 def test_close_poles_keep_their_digits(write):
     poles = -np.arange(1.0, 23)
-    sys = cd.load_mat(write(G=zpk([[[]]], [[poles]], [[1]])))
+    sys = load_any(write(G=zpk([[[]]], [[poles]], [[1]])))
     assert_allclose(np.sort(cd.characteristic_roots(sys).real)[::-1], poles, rtol=1e-11)
 
 
@@ -163,7 +165,7 @@ def test_a_model_of_another_class_is_not_passed_over(write):
     path = write(G=tf(), plant=Object({"Data_": NONE}, "idproc"))
     with pytest.raises(ValueError, match="more than one model"):
         cd.load_mat(path)
-    with pytest.raises(ValueError, match=r"class idproc.*ss\(plant\)"):
+    with pytest.raises(ValueError, match=r"class idproc.*tf\(plant\)"):
         cd.load_mat(path, variable="plant")
 
 
@@ -205,7 +207,7 @@ REFUSED = {
 @pytest.mark.parametrize("message", REFUSED)
 def test_what_is_in_doubt_is_refused(write, message):
     with pytest.raises(ValueError, match=message):
-        cd.load_mat(write(G=REFUSED[message]))
+        load_any(write(G=REFUSED[message]))
 
 
 def test_the_data_of_an_object_are_checked_against_their_checksum(write):
@@ -221,3 +223,10 @@ def test_without_the_extra(write, monkeypatch):
     monkeypatch.setitem(interpreter.modules, "matio", None)
     with pytest.raises(ImportError, match="pip install mat-io"):
         cd.load_mat(path)
+
+
+def test_what_no_real_file_confirms_is_refused_by_default(write):
+    for unconfirmed in (ss([[-1]], [[1]], [[1]], [[0]]), zpk([[[]]], [[[-1]]], [[1]])):
+        for choice in ({}, {"variable": "G"}):
+            with pytest.raises(ValueError, match="no file from MATLAB.*unconfirmed=True"):
+                cd.load_mat(write(G=unconfirmed), **choice)

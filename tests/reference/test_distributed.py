@@ -57,7 +57,7 @@ def test_a_kernel_of_higher_degree_than_the_line():
         return np.cos(40 * theta)
 
     sys, omega = cd.distributed_delay(wave, (0.5, 2)), np.array([0, 1, 2])
-    exact = [transform({(0.5, 2): wave}, 1j * w) for w in omega]
+    exact = transform({(0.5, 2): wave}, 1j * omega)
     for build in (cd.pade_model, cd.chebyshev_model):
         errors = [abs(build(sys, n)(1j * omega) - exact).max() for n in (2, 6, 20)]
         assert errors[0] > 10 * errors[1] and errors[2] < 1e-13

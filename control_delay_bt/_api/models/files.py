@@ -46,6 +46,7 @@ def load_mat(
     struct: str | None = None,
     ignore: str | Sequence[str] = (),
     variable: str | None = None,
+    unconfirmed: bool = False,
 ) -> DelayStateSpace:
     """Read a system from a MATLAB file.
 
@@ -57,7 +58,7 @@ def load_mat(
     - A struct array with the fields ``delay, a, b, c, d``, as MATLAB's ``delayss`` takes.
     - What `save_mat` writes.
     - In a file with none of those, one continuous-time ``ss``, ``tf`` or ``zpk`` object, with all
-      its delays and names. This needs the extra ``matlab``.
+      its delays and names. This needs the extra ``matlab``, and for all but ``tf``, `unconfirmed`.
 
     Only the variables that bear on the system are decoded.
 
@@ -83,6 +84,9 @@ def load_mat(
     variable : str, optional
         The ``ss``, ``tf`` or ``zpk`` object to read, if the file holds several models, or matrices
         too. A field of a struct is written ``'data.plant'``.
+    unconfirmed : bool, optional
+        Whether to read ``ss`` and ``zpk`` objects. Their reader follows MATLAB's class definitions,
+        but no file that MATLAB wrote has confirmed it, so by default they are refused.
 
     Returns
     -------
@@ -128,12 +132,12 @@ def load_mat(
     with open_variables(_as_path(path)) as found:
         try:
             if variable is not None:
-                return _from_object(path, chosen_model(models_among(found), variable))
+                return _from_object(path, chosen_model(models_among(found), variable, unconfirmed))
             if MARKER in found and not given:
                 return DelayStateSpace(**from_variables(found))
             scope = kept(find_scope(kept(found), given, struct))
             models = kept(models_among(kept(found) if struct is None else {struct: found[struct]}))
-            return _from_matrices_or_object(path, scope, given, models)
+            return _from_matrices_or_object(path, scope, given, models, unconfirmed)
         except LayoutError as error:
             raise ValueError(
                 f"Cannot read a system from {os.fspath(path)}: {error}. The file holds "
@@ -205,7 +209,11 @@ def _choice(value: Any, letter: str) -> Any:
 
 
 def _from_matrices_or_object(
-    path: str | os.PathLike[str], scope: Variables, given: dict[str, Any], models: dict[str, str]
+    path: str | os.PathLike[str],
+    scope: Variables,
+    given: dict[str, Any],
+    models: dict[str, str],
+    unconfirmed: bool,
 ) -> DelayStateSpace:
     """Read the matrices in `scope` if there are any, and else the only one of the `models`."""
     other = next((name for name, kind in models.items() if kind in READABLE), None)
@@ -217,7 +225,7 @@ def _from_matrices_or_object(
         if given or has_matrices(scope):
             hint = f"To read an object instead, pass only variable={other!r}"
             raise LayoutError(f"{error}. {hint}") from None
-        return _from_object(path, chosen_model(models, None))
+        return _from_object(path, chosen_model(models, None, unconfirmed))
     if other is not None and not given:
         warn(
             f"The matrices in the file were read, and not its {models[other]} object {other}, "
