@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -81,14 +82,18 @@ def by_span(lags: Iterable[Lag]) -> dict[Span, tuple[list[int], list[int]]]:
     return spans
 
 
+@lru_cache(maxsize=256)
+def _layout(lags: tuple[Lag, ...]) -> tuple[Array, dict[Span, tuple[list[int], list[int]]]]:
+    return np.array([*map(latest, lags)], dtype=float), by_span(lags)
+
+
 def factors(lags: Sequence[Lag], points: Array, orders: int = 1) -> Array:
     """Return the factors and their derivatives at k points, with shape (`orders`, k, terms)."""
-    delays = np.array([0.0 if isinstance(lag, Profile) else lag for lag in lags])
-    values = np.empty((orders, len(points), len(lags)), np.result_type(points, float))
-    values[0] = np.exp(np.multiply.outer(points, -delays))
-    for order in range(1, orders):
-        values[order] = -delays * values[order - 1]
-    for span, (positions, degrees) in by_span(lags).items():
+    ends, spans = _layout(tuple(lags))
+    values = np.exp(points[:, None] * -ends)[None]
+    if orders > 1:
+        values = values * (-ends) ** np.arange(orders)[:, None, None]
+    for span, (positions, degrees) in spans.items():
         table = transforms(span, max(degrees) + orders, points)
         for order in range(orders):
             values[order][:, positions] = table[:, degrees]
@@ -118,9 +123,9 @@ def factor_errors(lags: Sequence[Lag], points: Array) -> Array:
 
     Rounding s h turns the phase of exp(-s h), which counts as an error in that term.
     """
-    ends, size = np.array([latest(lag) for lag in lags]), np.abs(points)[:, None]
-    errors = np.exp(np.multiply.outer(points.real, -ends))
-    for (start, end), (positions, _) in by_span(lags).items():
+    (ends, spans), size = _layout(tuple(lags)), np.abs(points)[:, None]
+    errors = np.exp(points.real[:, None] * -ends)
+    for (start, end), (positions, _) in spans.items():
         largest = np.maximum(errors[:, positions], np.exp(-start * points.real)[:, None])
         errors[:, positions] = 4 * largest / (1 + size * (end - start) / 2)
     return errors * (1 + size * ends)

@@ -155,7 +155,7 @@ class DelayedMatrix:
 
     def __call__(self, s: complex) -> Matrix:
         """Return M(s), real if `s` is."""
-        weights = factors(list(self.terms), np.array([s]))[0, 0]
+        weights = factors(tuple(self.terms), np.array([s]))[0, 0]
         pairs = zip(self.terms.items(), weights, strict=True)
         return sum((m if h == 0 else m * weight for (h, m), weight in pairs), self._zero())
 
@@ -189,6 +189,8 @@ class DelayedMatrix:
 
     def at_most(self, real_part: float) -> DelayedMatrix:
         """Return each term times the most that its factor can be where Re s >= `real_part`."""
+        if not real_part:
+            return self
         return self._like((h, m * factor_bound(h, real_part)) for h, m in self.terms.items())
 
     def norm_bound(self, real_part: float = 0.0) -> float:

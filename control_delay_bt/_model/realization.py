@@ -162,7 +162,7 @@ class Realization:
 
     def weights(self, points: Array) -> Array:
         """Return, for k points, the factors of E and of each A_h in Delta."""
-        return np.column_stack([points, -factors(list(self.A.terms), points)[0]])
+        return np.concatenate([points[:, None], -factors(tuple(self.A.terms), points)[0]], axis=1)
 
     def cached(self, function: Callable[[Realization], _Result]) -> _Result:
         """Return ``function(self)``, computed once."""

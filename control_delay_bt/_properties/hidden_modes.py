@@ -101,12 +101,11 @@ def _suspected_roots(normal: Realization) -> Iterator[complex]:
         return
     yield from undelayed_rates(normal)
     # Closing a loop round such a mode changes the eigenvalues, but leaves its root where it is.
-    if normal.A.delays:
+    # Only an unstable one is worth the search.
+    with suppress(TooManyRootsError, RuntimeError):
         spectrum = BlockSpectrum(normal)
-        with suppress(TooManyRootsError, RuntimeError):
-            roots = spectrum.sample_of_roots()
-            if spectrum.chain < 0:
-                roots = np.append(spectrum.roots(0.0), roots)
+        if normal.A.delays and spectrum.chain < 0 and not spectrum.stability(False).stable:
+            roots = spectrum.roots(0.0)
             yield from np.unique(roots[roots.imag >= 0])[::-1]
 
 

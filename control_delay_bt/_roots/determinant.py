@@ -91,19 +91,19 @@ def _stacks(system: Realization) -> tuple[Array, Array, Array, Array]:
 def _exact(system: Realization, points: Array, divisor: Array | None) -> Samples:
     n, count = system.nstates, len(points)
     delays, flat, transposed, magnitudes = system.cached(_stacks)
-    lags = list(system.A.terms)
+    lags = tuple(system.A.terms)
     z, change, bend = factors(lags, points, 3)
-    weights = np.column_stack([points, z])
+    weights = np.concatenate([points[:, None], z], axis=1)
     delta = combined(weights, flat).reshape(count, n, n)
     log, inverse = inverted(delta)
     broken = ~np.isfinite(log)
-    derivative = combined(np.column_stack([np.ones(count), change]), flat)
+    derivative = combined(np.concatenate([np.ones((count, 1)), change], axis=1), flat)
     ratio = inverse @ derivative.reshape(count, n, n)
     square = np.einsum("kij,kji->k", ratio, ratio)
     inverse = inverse.reshape(count, n * n)
     traces = inverse.real @ transposed[1:].T + 1j * (inverse.imag @ transposed[1:].T)
     pulls, curvature = traces * change, (traces * bend).sum(axis=1) - square
-    errors = np.column_stack([np.abs(points), factor_errors(lags, points)])
+    errors = np.concatenate([np.abs(points)[:, None], factor_errors(lags, points)], axis=1)
     noise = EPS * (((np.abs(inverse.real) + np.abs(inverse.imag)) @ magnitudes.T) * errors).sum(
         axis=1
     )

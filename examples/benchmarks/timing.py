@@ -8,19 +8,24 @@ from typing import Any
 
 import numpy as np
 
+_TURNS = 5
+
 
 def timed(*works: Callable[[], Any], budget: float = 3.0) -> tuple[list[float], list[Any]]:
     """Return the median time and a result of each work.
 
     They take turns, for `budget` seconds each, so that a slow spell of the machine hits them all.
+    A turn has many calls of a quick work: the first ones still meet the other's spinning threads.
     """
     times: list[list[float]] = [[] for _ in works]
     results: list[Any] = [None] * len(works)
-    while waiting := [k for k, own in enumerate(times) if sum(own) < budget and len(own) < 100]:
+    while waiting := [k for k, own in enumerate(times) if sum(own) < budget]:
         k = min(waiting, key=lambda k: sum(times[k]))
-        start = time.perf_counter()
-        results[k] = works[k]()
-        times[k].append(time.perf_counter() - start)
+        end = sum(times[k]) + budget / _TURNS
+        while sum(times[k]) < end:
+            start = time.perf_counter()
+            results[k] = works[k]()
+            times[k].append(time.perf_counter() - start)
     return [float(np.median(own)) for own in times], results
 
 
