@@ -96,15 +96,22 @@ def impulse_forcing(normal: Realization, horizon: float, faint: float) -> Delaye
     """Return the impulses that an input impulse puts on the differential equations.
 
     In a neutral system it echoes through the algebraic states; the echoes are followed up to the
-    time `horizon`, or until they have fallen to the share `faint`.
+    time `horizon`, or until they have fallen to the share `faint`. Only lumped terms pass it on.
     """
     x, v = state_ranges(normal)
     if x.stop == normal.nstates:
-        return normal.B
-    A22 = normal.A[v, v]
+        return normal.B.lumped
+    echoes = impulse_echoes(normal, horizon, faint)
+    return normal.B.lumped[x, :] + (normal.A.lumped[x, v] @ echoes).stored(False)
+
+
+def impulse_echoes(normal: Realization, horizon: float, faint: float) -> DelayedMatrix:
+    """Return the impulses in the algebraic states that `impulse_forcing` follows."""
+    _, v = state_ranges(normal)
+    A22 = normal.A.lumped[v, v]
     solve = Factorisation(-A22.instantaneous).solve
     delayed = A22 - DelayedMatrix.constant(A22.instantaneous)
-    echo = normal.B[v, :].map(solve)
+    echo = normal.B.lumped[v, :].map(solve)
     floor, echoes = faint * echo.norm_bound(), []
     while terms := [(h, m) for h, m in echo.terms.items() if h <= horizon and abs(m).max() > floor]:
         echoes += terms
@@ -114,9 +121,9 @@ def impulse_forcing(normal: Realization, horizon: float, faint: float) -> Delaye
                     f"An impulse echoes more than the limit of {_MAX_ECHOES:,} times through this "
                     "neutral system. Shorten timepts."
                 )
-            return impulse_forcing(normal, echoes[_MAX_ECHOES // 20][0], faint)
+            return impulse_echoes(normal, echoes[_MAX_ECHOES // 20][0], faint)
         echo = (delayed @ DelayedMatrix(terms, echo.shape)).map(solve)
-    return normal.B[x, :] + (normal.A[x, v] @ DelayedMatrix(echoes, echo.shape)).stored(False)
+    return DelayedMatrix(echoes, echo.shape)
 
 
 def _values(limit: Realization, factors: dict[float, Array]) -> tuple[Array, Array]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._kernels.lags import by_span
 from .._linalg.matrices import Array
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
 from .._roots.infinity import chain_abscissa, state_ranges
 from .history import SAME_TIME
@@ -20,20 +22,34 @@ _FAINT = 1e-13
 def breakpoints(system: Realization, sources: Array, horizon: float) -> Array:
     """Return the times up to `horizon` that jumps or kinks at `sources` reach, ascending."""
     x, v = state_ranges(system)
-    smoothing, repeating = (np.array(system.A[rows, :].delays) for rows in (x, v))
+    differential, algebraic = system.A[x, :], system.A[v, :]
+    # A differential equation smooths a kink once, and so does a kernel, at each end of its span.
+    repeating = np.array(algebraic.lumped.delays)
+    once = np.array(differential.lumped.delays + span_ends(algebraic))
+    twice = np.array(span_ends(differential))
     memory = np.inf
     if repeating.size and (chain := chain_abscissa(system)) < 0:
         # Before the decay sets in, a jump can pass once through each algebraic state.
         memory = np.log(_FAINT) / chain + (system.nstates - x.stop) * repeating.max()
-    found, front = np.empty(0), merged(sources[sources <= horizon])
+    found, waiting, front = np.empty(0), np.empty(0), merged(sources[sources <= horizon])
     for level in range(_SMOOTHNESS):
         front = _echoes(front, repeating, memory, horizon)
         if level > 2 and len(found) + len(front) > _ENOUGH + 5 * len(sources):
             break
         found = merged(np.append(found, front))
-        front = np.add.outer(front, smoothing).ravel()
+        front, waiting = np.append(np.add.outer(front, once), waiting), np.add.outer(front, twice)
         front = _new(merged(front[front <= horizon]), found)
     return found
+
+
+def span_ends(part: DelayedMatrix) -> list[float]:
+    """Return both ends of each span."""
+    return [end for span in by_span(part.terms) for end in span]
+
+
+def arrivals(part: DelayedMatrix) -> list[float]:
+    """Return the delays, 0 included, after which a kink that enters `part` comes out."""
+    return [*part.lumped.terms, *span_ends(part)]
 
 
 def merged(times: Array) -> Array:

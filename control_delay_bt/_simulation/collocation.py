@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev, legendre
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import Array, Matrix
 from .._model.realization import Realization
+from .convolution import Convolution
 from .history import chebyshev_rows
 
 #: Up to this many states the stages are solved as one dense system, and with more of them.
@@ -19,21 +20,36 @@ _SMALL_STAGES, _LARGE_STAGES = 11, 7
 #: Entries of factors, roughly, that are kept for step lengths that may come again.
 _CACHE_ENTRIES = 3e8
 
+#: Delayed terms within a step: each matrix, with weights from the step's series to its nodes.
+_Overlaps = list[tuple[Array, Matrix]]
+
 
 class Collocation:
     """Solves E x' = A_0 x + (delayed terms inside the step) + forcing, at the Radau nodes.
 
     The method is L-stable and its last node is the end of the step, which suits stiff and
     algebraic states. Only the differential states are continuous at the start.
+
+    An integral equation is solved at the start as well. It can have slow modes of its own, which
+    a step far longer than its span would forget, since no node then reads the past.
     """
 
-    def __init__(self, system: Realization, ndifferential: int) -> None:
-        self._system, self._split = system, ndifferential
+    def __init__(self, system: Realization, ndifferential: int, kernels: list[Convolution]) -> None:
+        self._system, self._split, self._kernels = system, ndifferential, kernels
+        self._lumped = system.A.lumped.delayed_terms
+        self._at_start: Callable[[Array], Array] | None = None
+        v = slice(ndifferential, None)
+        if kernels and system.A[v, v].is_distributed:
+            self._at_start = _row_scaled_solver(-system.A[v, v].instantaneous)
+        #: This many states have a given value at the start.
+        self._given = system.nstates if self._at_start else ndifferential
         self._small = system.nstates <= _SMALL_STATES
         self.degree = count = _SMALL_STAGES if self._small else _LARGE_STAGES
         self.nodes = (np.sort(legendre.legroots([0] * (count - 1) + [-1, 1])) + 1) / 2
         self.nodes[-1] = 1.0
         points = np.append(0, self.nodes)
+        #: Where in the step the forcing is needed.
+        self.places = points if self._at_start else self.nodes
         #: From values at 0 and at the nodes to Chebyshev coefficients.
         self._to_series = np.linalg.inv(chebyshev_rows(points, count))
         self._derivative = (
@@ -43,25 +59,28 @@ class Collocation:
         self._backward = chebyshev_rows(np.zeros(1), count - 1)[0] @ np.linalg.inv(
             chebyshev_rows(self.nodes, count - 1)
         )
-        self._solvers: dict[float, Callable[[Array], Array]] = {}
+        self._solvers: dict[float, tuple[Callable[[Array], Array], _Overlaps]] = {}
         entries = 400 * system.nstates if system.sparse else (count * system.nstates) ** 2
         self._room = int(np.clip(_CACHE_ENTRIES / (entries + 1), 3, 200))
 
     def inside(self, length: float, delay: Array | float) -> Array:
-        """Tell for which nodes the delayed time falls within the step."""
-        return self.nodes * length > np.multiply(delay, 1 + 1e-9)
+        """Tell for which places the delayed time falls within the step."""
+        return self.places * length > np.multiply(delay, 1 + 1e-9)
 
     def step(self, length: float, start: Array, forcing: Array) -> Array:
-        """Return the series of the step. `forcing` holds all that is known, at the nodes."""
+        """Return the series of the step. `forcing` holds all that is known, at the places."""
         start = start.copy()
         start[self._split :] = 0
+        if self._at_start:
+            known = forcing[0] + self._system.A.instantaneous @ start
+            start[self._split :], forcing = self._at_start(known[self._split :]), forcing[1:]
+        solve, overlaps = self._solver(length)
         rhs = forcing + self._system.A.instantaneous @ start
-        for delay, matrix in self._system.A.delayed_terms.items():
-            if delay < length:
-                rhs[self.inside(length, delay)] += matrix @ start
-        changes = self._solver(length)(rhs)
+        for weights, matrix in overlaps:
+            rhs += weights[:, :1, None] * (matrix @ start)
+        changes = solve(rhs)
         first = np.zeros(start.shape)
-        first[self._split :] = np.tensordot(self._backward, changes[:, self._split :], 1)
+        first[self._given :] = np.tensordot(self._backward, changes[:, self._given :], 1)
         series = self._to_series @ np.concatenate([first[None], changes]).reshape(
             self.degree + 1, -1
         )
@@ -69,35 +88,50 @@ class Collocation:
         series[0] += start
         return series
 
-    def _solver(self, length: float) -> Callable[[Array], Array]:
+    def _solver(self, length: float) -> tuple[Callable[[Array], Array], _Overlaps]:
         key = float(f"{length:.13e}")
         solver = self._solvers.pop(key, None)
         if solver is None:
-            overlaps = any(self.inside(length, delay).any() for delay in self._system.A.delays)
-            solver = self._coupled(length) if self._small or overlaps else self._decoupled(length)
+            overlaps = self._overlaps(length)
+            coupled = self._small or overlaps
+            solver = (
+                self._coupled(length, overlaps) if coupled else self._decoupled(length),
+                overlaps,
+            )
             if len(self._solvers) >= self._room:
                 del self._solvers[next(iter(self._solvers))]
         self._solvers[key] = solver
         return solver
 
-    def _coupled(self, length: float) -> Callable[[Array], Array]:
-        system, differential = self._system, np.arange(self._system.nstates) < self._split
+    def _overlaps(self, length: float) -> _Overlaps:
+        overlaps = []
+        for delay, matrix in self._lumped.items():
+            if delay < length and (inside := self.inside(length, delay)[-self.degree :]).any():
+                rows = chebyshev_rows(self.nodes - delay / length, self.degree)
+                overlaps.append((rows * inside[:, None], matrix))
+        for kernel in self._kernels:
+            if kernel.span[0] < length:
+                ages, lengths = self.nodes * length - kernel.span[0], np.full(self.degree, length)
+                weights = kernel.weights(ages - length, ages, lengths, self.degree)
+                overlaps += zip(weights.swapaxes(0, 1), kernel.matrices, strict=True)
+        return overlaps
+
+    def _coupled(self, length: float, overlaps: _Overlaps) -> Callable[[Array], Array]:
+        system, free = self._system, np.arange(self._system.nstates) >= self._given
         terms = [
             (self._derivative / length, system.E),
             (-np.eye(self.degree), system.A.instantaneous),
         ]
-        for delay, matrix in system.A.delayed_terms.items():
-            if delay < length:
-                rows = chebyshev_rows(self.nodes - delay / length, self.degree) @ self._to_series
-                rows *= -1.0 * self.inside(length, delay)[:, None]
-                terms.append((rows[:, 1:], matrix))
-                if not differential.all():
-                    terms.append((np.outer(rows[:, 0], self._backward), matrix * ~differential))
+        for weights, matrix in overlaps:
+            rows = -weights @ self._to_series
+            terms.append((rows[:, 1:], matrix))
+            if free.any():
+                terms.append((np.outer(rows[:, 0], self._backward), matrix * free))
         if system.sparse:
             whole = sum(sp.kron(weights, matrix, format="csc") for weights, matrix in terms)
         else:
             size = self.degree * system.nstates
-            whole = np.sum([w[:, None, :, None] * m[:, None] for w, m in terms], axis=0)
+            whole = sum(w[:, None, :, None] * m[:, None] for w, m in terms)
             whole = whole.reshape(size, size)
         solve = _row_scaled_solver(whole)
         return lambda rhs: solve(rhs.reshape(-1, rhs.shape[2])).reshape(rhs.shape)

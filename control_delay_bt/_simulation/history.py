@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,14 @@ def chebyshev_rows(fractions: Array, degree: int) -> Array:
     """Return the Chebyshev polynomials of [0, 1] at `fractions`, along a new last axis."""
     angles = np.arccos(np.minimum(np.maximum(2 * fractions - 1, -1), 1))
     return np.cos(np.multiply.outer(angles, np.arange(degree + 1)))
+
+
+class Pieces(NamedTuple):
+    """A signal that is a Chebyshev series between its `edges`, and zero outside them."""
+
+    edges: Array
+    #: With shape (pieces, degree + 1, signals, traces).
+    coefficients: Array
 
 
 class History:
@@ -38,6 +47,10 @@ class History:
     def edges(self) -> Array:
         """The times at which the pieces start, and the end of the last."""
         return self._edges[: self.count + 1]
+
+    @property
+    def pieces(self) -> Pieces:
+        return Pieces(self.edges, self._coefficients[: self.count])
 
     def append(self, end: float, coefficients: Array, natural: float) -> None:
         if self.is_full:

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import count, pairwise
 
 import numpy as np
 
 from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import Array
+from .._linalg.matrices import EPS, Array
 from .._linalg.progress import progress_bar
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.descriptor import SemiExplicit
-from .breakpoints import MAX_STEPS, breakpoints, merged
+from .breakpoints import MAX_STEPS, arrivals, breakpoints, merged, span_ends
 from .collocation import Collocation
-from .history import SAME_TIME, History
+from .convolution import Convolution, Impulses, apply, convolutions_of
+from .history import SAME_TIME, History, Pieces
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +32,8 @@ _SMALL_STATE, _FIELD_STATE = 1e-3, 0.3
 _COARSENING = 4.0
 #: Below this share of the tolerance, an error estimate is rounding.
 _QUIET = 1e-4
+#: The rounding of a distributed term, beside its summands. No step can be held to less.
+_KERNEL_ROUNDING = 100 * EPS
 #: After this many steps, a run that is on course for three times the limit is refused.
 _REVIEW = 30_000
 
@@ -47,6 +50,18 @@ class Drive:
     impulses: DelayedMatrix | None = None
     #: The states (states, traces) at times up to 0; zero if None.
     past: Callable[[float], Array] | None = None
+    #: The impulses in the inputs, and those in the algebraic states. Lumped terms pass them on,
+    #: which `impulses` accounts for; distributed terms turn them into functions.
+    in_inputs: Impulses | None = None
+    in_states: Impulses | None = None
+
+    def pieces(self, horizon: float) -> Pieces:
+        """Return the inputs as a piecewise polynomial that reaches beyond `horizon`."""
+        after = np.concatenate([self.values[1:], self.values[-1:]])
+        return Pieces(
+            np.append(self.times, 2 * max(horizon, self.times[-1])),
+            np.stack([after + self.values, after - self.values], axis=1) / 2,
+        )
 
     def inputs(self, times: Array, nudge: Array | float) -> Array:
         """Return the inputs; the sign of `nudge` picks the side of the jump at 0."""
@@ -59,6 +74,18 @@ class Drive:
         ]
 
 
+@dataclass(frozen=True)
+class Record:
+    """What is kept of a run, from which its outputs follow at any time."""
+
+    #: C_h x(t), stacked over the lumped terms of C, and then what its kernels read.
+    history: History
+    #: The distributed terms of C and D, each with the signal that it acts on.
+    distributed: list[tuple[Convolution, Pieces]]
+    #: The size, as (outputs, traces), of the terms that the outputs sum.
+    size: Array
+
+
 def simulate(
     form: SemiExplicit, drive: Drive, times: Array, with_states: bool
 ) -> tuple[Array, Array]:
@@ -69,14 +96,11 @@ def simulate(
     return _Run(form, drive, times, with_states).finish()
 
 
-def follow_outputs(form: SemiExplicit, drive: Drive, horizon: float) -> tuple[History, Array]:
-    """Return C_h x(t), stacked over the terms of C, from rest at all times up to `horizon`.
-
-    The second result is the size, as (outputs, traces), of the terms that the outputs sum.
-    """
+def follow_outputs(form: SemiExplicit, drive: Drive, horizon: float) -> Record:
+    """Return what the outputs read of the states, from rest at all times up to `horizon`."""
     run = _RecordingRun(form, drive, horizon)
     run.finish()
-    return run.record, run.size
+    return run.record()
 
 
 class _Run:
@@ -91,7 +115,13 @@ class _Run:
         #: Step lengths are this times powers of two, so that their factorisations come again.
         self._unit = max(system.A.delays, default=times[-1] or 1.0)
         self._wanted, self._steps, self._reviewed = self._unit, 0, 0.0
-        self._collocation = Collocation(system, form.ndifferential)
+        parts = {name: getattr(system, name) for name in "ABCD"}
+        self._lumped = {name: part.lumped for name, part in parts.items()}
+        self._kernels = {name: convolutions_of(part) for name, part in parts.items()}
+        self._inputs = drive.pieces(times[-1] or self._unit)
+        self._collocation = Collocation(system, form.ndifferential, self._kernels["A"])
+        #: A step reads the past just before each jump, but at its start just after.
+        self._sides = np.where(self._collocation.places > 0, -1.0, 1.0)
         self._delays = np.array(system.A.delays)
         shape, degree = (system.nstates, traces), self._collocation.degree
         before = self._memory or self._unit
@@ -114,7 +144,9 @@ class _Run:
     def _integrate(self, horizon: float) -> None:
         system, drive = self._system, self._drive
         impulses = dict(drive.impulses.terms) if drive.impulses else {}
-        kinks = np.add.outer(drive.times, list(system.B.terms)).ravel()
+        kinks = np.add.outer(drive.times, arrivals(system.B)).ravel()
+        if drive.in_states:
+            kinks = np.append(kinks, np.add.outer(drive.in_states.times, span_ends(system.A)))
         stops = breakpoints(system, np.concatenate([[0], kinks, list(impulses)]), horizon)
         stops = merged(np.append(stops, horizon))
         split = self._form.ndifferential
@@ -177,14 +209,20 @@ class _Run:
     def _attempt(self, now: float, length: float, nudge: float) -> tuple[Array, float]:
         """Return the series of a step, and its error over the tolerance."""
         system, collocation = self._system, self._collocation
-        times = now + length * collocation.nodes
+        offsets, nudges = length * collocation.places, nudge * self._sides
+        times = now + offsets
         forcing = np.zeros((len(times), *self._state.shape))
-        for delay, matrix in system.B.terms.items():
-            forcing += matrix @ self._drive.inputs(times - delay, -nudge)
-        for delay, matrix in system.A.delayed_terms.items():
+        for delay, matrix in self._lumped["B"].terms.items():
+            forcing += matrix @ self._drive.inputs(times - delay, nudges)
+        for delay, matrix in self._lumped["A"].delayed_terms.items():
             known = ~collocation.inside(length, delay)
             if known.any():
-                forcing[known] += _apply(matrix, self._history.at(times[known] - delay, -nudge))
+                past = self._history.at(times[known] - delay, nudges[known])
+                forcing[known] += apply(matrix, past)
+        distributed = self._distributed("A", "B")
+        for kernel, signal in distributed:
+            # The end of the history is `now` to rounding, and leaves no gap in the integral.
+            forcing += kernel.acting_on(signal, self._history.edges[-1], offsets, nudges)
         with np.errstate(all="ignore"):
             try:
                 series = collocation.step(length, self._state, forcing)
@@ -194,6 +232,12 @@ class _Run:
             others = size.max(axis=0) * (_FIELD_STATE if system.is_large else _SMALL_STATE)
             scale = np.maximum(np.maximum(size, self._size), others) + 1e-290
             excess = float((np.abs(series[-2:]) / scale).max()) / _TOLERANCE
+            if distributed and excess > _QUIET:
+                # Where a kernel is next to zero, the state may be nothing but its rounding.
+                forcing[:] = sum(k.size(signal, now, now + length) for k, signal in distributed)
+                reach = np.abs(collocation.step(length, np.zeros(size.shape), forcing)).sum(axis=0)
+                error = np.abs(series[-2:]) - _KERNEL_ROUNDING * reach
+                excess = float(np.maximum(error / scale, 0).max()) / _TOLERANCE
         if not np.abs(self._state).max() < 1e290:
             raise OverflowError(
                 f"The response overflows near t = {now:.4g}: sys is unstable. Shorten timepts."
@@ -201,6 +245,22 @@ class _Run:
         if excess <= 1:
             self._size = np.maximum(self._size, size)
         return series, excess if np.isfinite(excess) else np.inf
+
+    def _distributed(
+        self, on_states: str, on_inputs: str
+    ) -> list[tuple[Convolution, Pieces | Impulses]]:
+        """Return the distributed terms of two of the matrices, each with a signal that it reads."""
+        terms = [
+            (kernel, signal)
+            for kernel in self._kernels[on_states]
+            for signal in (self._history.pieces, self._drive.in_states)
+        ]
+        terms += [
+            (kernel, signal)
+            for kernel in self._kernels[on_inputs]
+            for signal in (self._inputs, self._drive.in_inputs)
+        ]
+        return [(kernel, signal) for kernel, signal in terms if signal]
 
     def _review(self, now: float, horizon: float) -> None:
         self._steps += 1
@@ -215,18 +275,20 @@ class _Run:
 
     def _write(self, now: float) -> None:
         """Evaluate the output times that lie safely before `now`."""
-        system, stop = self._system, int(np.searchsorted(self._times, now * (1 - 1e-10)))
+        stop = int(np.searchsorted(self._times, now * (1 - 1e-10)))
         size = max(1, 2_000_000 // ((self._history.degree + 1) * self._state.size + 1))
         for first in range(self._written, stop, size):
             rows = slice(first, min(first + size, stop))
             times = self._times[rows]
             nudge = 4 * SAME_TIME * times + 1e-300
-            for delay, matrix in system.C.terms.items():
+            for delay, matrix in self._lumped["C"].terms.items():
                 self._outputs[rows] += matrix @ self._history.at(times - delay, nudge)
-            for delay, matrix in system.D.terms.items():
+            for delay, matrix in self._lumped["D"].terms.items():
                 self._outputs[rows] += matrix @ self._drive.inputs(times - delay, nudge)
+            for kernel, signal in self._distributed("C", "D"):
+                self._outputs[rows] += kernel.acting_on(signal, 0.0, times, nudge)
             if self._states.size:
-                self._states[rows] = _apply(self._form.to_original, self._history.at(times, nudge))
+                self._states[rows] = apply(self._form.to_original, self._history.at(times, nudge))
         self._written = max(self._written, stop)
 
 
@@ -235,26 +297,25 @@ class _RecordingRun(_Run):
 
     def __init__(self, form: SemiExplicit, drive: Drive, horizon: float) -> None:
         super().__init__(form, drive, np.array([horizon]), False)
-        C, traces = form.system.C, drive.values.shape[2]
-        self._readers = np.vstack([np.empty((0, C.shape[1])), *C.terms.values()])
-        self.record = History(self._history.degree, (len(self._readers), traces), 0.0)
+        readers = [*self._lumped["C"].terms.values()]
+        readers += [matrix for kernel in self._kernels["C"] for matrix in kernel.matrices]
+        self._readers = np.vstack([np.empty((0, form.system.nstates)), *readers])
+        traces = drive.values.shape[2]
+        self._record = History(self._history.degree, (len(self._readers), traces), 0.0)
 
     def _accept(self, end: float, series: Array, natural: float) -> None:
         super()._accept(end, series, natural)
-        self.record.append(end, self._readers @ series, natural)
+        self._record.append(end, self._readers @ series, natural)
 
-    @property
-    def size(self) -> Array:
-        return self._system.C.magnitude() @ self._size + self._system.D.magnitude()
-
-
-def _apply(matrix: Array, states: Array) -> Array:
-    """Multiply each (states, traces) slice by a dense or sparse matrix."""
-    if isinstance(matrix, np.ndarray):
-        return matrix @ states
-    count, n, traces = states.shape
-    return (
-        (matrix @ states.transpose(1, 0, 2).reshape(n, -1))
-        .reshape(n, count, traces)
-        .transpose(1, 0, 2)
-    )
+    def record(self) -> Record:
+        system, total = self._system, len(self._readers)
+        # Each matrix of a kernel gives way to one that picks its rows from the record.
+        p = system.noutputs
+        picks = (np.eye(p, total, p * k) for k in count(len(self._lumped["C"].terms)))
+        distributed = [
+            (replace(kernel, matrices=[next(picks) for _ in kernel.matrices]), self._record.pieces)
+            for kernel in self._kernels["C"]
+        ]
+        distributed += [(kernel, self._inputs) for kernel in self._kernels["D"]]
+        size = system.C.magnitude() @ self._size + system.D.magnitude()
+        return Record(self._record, distributed, size)

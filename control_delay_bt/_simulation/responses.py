@@ -14,7 +14,8 @@ from .._linalg.matrices import EPS, Array
 from .._model.dead_time import split_dead_time
 from .._model.descriptor import SemiExplicit, semi_explicit
 from .._model.realization import Realization
-from .._roots.infinity import constant_gain, impulse_forcing, rolls_off
+from .._roots.infinity import constant_gain, impulse_echoes, impulse_forcing, rolls_off
+from .convolution import Impulses
 from .history import SAME_TIME
 from .integrator import Drive, simulate
 
@@ -41,10 +42,15 @@ def impulse(system: Realization, times: Array, with_states: bool) -> tuple[Array
             "The system has direct feedthrough: the impulses that reach its output are infinite, "
             "and do not appear in the response."
         )
-    impulses = impulse_forcing(form.system, times[-1] * (1 + 1e-9), EPS)
-    outputs, states = simulate(
-        form, Drive(np.zeros(1), np.zeros((1, m, m)), impulses), times, with_states
+    horizon = times[-1] * (1 + 1e-9)
+    drive = Drive(
+        np.zeros(1),
+        np.zeros((1, m, m)),
+        impulse_forcing(form.system, horizon, EPS),
+        in_inputs=Impulses(np.zeros(1), np.eye(m)[None]),
+        in_states=_impulses_in_states(form, horizon),
     )
+    outputs, states = simulate(form, drive, times, with_states)
     return outputs * _has_arrived(system, times, impulse=True) + 0.0, states
 
 
@@ -74,6 +80,19 @@ def forced(
             axis=1, keepdims=True
         ) + 0.0, results[1]
     return results
+
+
+def _impulses_in_states(form: SemiExplicit, horizon: float) -> Impulses | None:
+    """Return the impulses in the algebraic states, if there are any and a kernel reads them."""
+    system, v = form.system, slice(form.ndifferential, None)
+    if not any(part.is_distributed and part[:, v].is_distributed for part in (system.A, system.C)):
+        return None
+    echoes = impulse_echoes(system, horizon, EPS).terms
+    if not echoes:
+        return None
+    weights = np.zeros((len(echoes), *system.B.shape))
+    weights[:, v] = list(echoes.values())
+    return Impulses(np.array(list(echoes)), weights)
 
 
 def _by_convolution(

@@ -9,14 +9,16 @@ from scipy.optimize import brentq
 from .._linalg.matrices import Array
 from .._model.descriptor import semi_explicit
 from .._model.realization import Realization
-from .breakpoints import breakpoints, merged
-from .history import chebyshev_rows
-from .integrator import Drive, follow_outputs
+from .breakpoints import arrivals, breakpoints, merged
+from .history import SAME_TIME, chebyshev_rows
+from .integrator import Drive, Record, follow_outputs
 
 #: The slope is sampled at this many points of each piece, which holds about one period at most.
 _SAMPLES = 25
 #: So many halvings take the gap between two samples down to rounding.
 _HALVINGS = 48
+#: Distributed terms of the outputs are fitted to this share of their size, in so many rounds.
+_FIT_TOLERANCE, _MAX_SPLITS = 2e-13, 14
 
 
 class StepCurve:
@@ -72,26 +74,60 @@ class StepCurve:
 def step_curves(system: Realization, horizon: float) -> list[list[StepCurve]]:
     """Return the response of each output to a step on each input, up to `horizon`."""
     form, (p, m) = semi_explicit(system), system.D.shape
-    record, size = follow_outputs(form, Drive(np.zeros(1), np.eye(m)[None]), horizon)
-    C, D, degree = form.system.C, form.system.D, record.degree
-    edges = merged(np.concatenate([[0], *(record.edges + h for h in C.terms), list(D.terms)]))
+    record = follow_outputs(form, Drive(np.zeros(1), np.eye(m)[None]), horizon)
+    C, D, history = form.system.C, form.system.D, record.history
+    edges = merged(np.concatenate([[0], *(history.edges + h for h in arrivals(C)), arrivals(D)]))
     # A jump at the horizon itself gets a piece of its own, so that the last value follows it.
     edges = np.append(edges[edges <= horizon * (1 + 1e-13)], horizon * (1 + 1e-12))
-    nodes = (1 - np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))) / 2
+    nodes = (1 - np.cos(np.pi * (np.arange(history.degree + 1) + 0.5) / (history.degree + 1))) / 2
+    edges, values = _distributed_part(record, edges, nodes)
     times = edges[:-1] + np.multiply.outer(nodes, np.diff(edges))
     middles = np.broadcast_to((edges[:-1] + edges[1:]) / 2, times.shape)
-    values = np.zeros((*times.shape, p, m))
-    for k, delay in enumerate(C.terms):
+    for k, delay in enumerate(C.lumped.terms):
         for row, (at, middle) in enumerate(zip(times, middles, strict=True)):
             # The middle picks the piece, which rounding could not do right beside a jump.
-            read = record.at(at - delay, middle - at)[:, k * p : (k + 1) * p]
+            read = history.at(at - delay, middle - at)[:, k * p : (k + 1) * p]
             values[row] += read * (middle > delay)[:, None, None]
-    for delay, matrix in D.terms.items():
+    for delay, matrix in D.lumped.terms.items():
         values[middles > delay] += matrix
-    series = np.tensordot(np.linalg.inv(chebyshev_rows(nodes, degree)), values, 1)
-    stops = breakpoints(form.system, np.array([0.0, *form.system.B.terms]), horizon)
-    corners = np.concatenate([[0], *(stops + h for h in C.terms), list(D.terms)])
+    series = np.tensordot(np.linalg.inv(chebyshev_rows(nodes, history.degree)), values, 1)
+    stops = breakpoints(form.system, np.array([0.0, *arrivals(form.system.B)]), horizon)
+    corners = np.concatenate([[0], *(stops + h for h in arrivals(C)), arrivals(D)])
     return [
-        [StepCurve(edges, series[..., i, j], corners, size[i, j]) for j in range(m)]
+        [StepCurve(edges, series[..., i, j], corners, record.size[i, j]) for j in range(m)]
         for i in range(p)
     ]
+
+
+def _distributed_part(record: Record, edges: Array, nodes: Array) -> tuple[Array, Array]:
+    """Return finer edges, and the distributed terms of the outputs at the `nodes` between them.
+
+    A kernel raises the degree of a piece, so pieces are halved until their nodes determine them.
+    """
+    count, shape = len(nodes), record.size.shape
+    if not record.distributed:
+        return edges, np.zeros((count, len(edges) - 1, *shape))
+    between = (nodes[:-1] + nodes[1:]) / 2
+    places = np.append(nodes, between)
+    predict = chebyshev_rows(between, count - 1) @ np.linalg.inv(chebyshev_rows(nodes, count - 1))
+    starts, ends, kept_starts, kept_values = edges[:-1], edges[1:], [], []
+    for _ in range(_MAX_SPLITS):
+        origins, offsets = np.tile(starts, len(places)), np.outer(places, ends - starts).ravel()
+        terms = [kernel.of_pieces(x, origins, offsets) for kernel, x in record.distributed]
+        values = np.sum(terms, axis=0).reshape(len(places), len(starts), *shape)
+        errors = np.abs(np.tensordot(predict, values[:count], 1) - values[count:]).max(axis=0)
+        # A kink is placed only to the rounding of the clock.
+        blur = 4 * SAME_TIME * (ends / (ends - starts))[:, None, None] * np.ptp(values, axis=0)
+        good = np.all(errors <= _FIT_TOLERANCE * record.size + blur, axis=(1, 2))
+        kept_starts.append(starts[good])
+        kept_values.append(values[:count, good])
+        if good.all():
+            starts = np.concatenate(kept_starts)
+            order = np.argsort(starts)
+            return np.append(starts[order], edges[-1]), np.hstack(kept_values)[:, order]
+        middles = (starts + ends)[~good] / 2
+        starts, ends = np.append(starts[~good], middles), np.append(middles, ends[~good])
+    raise RuntimeError(
+        "A kernel of C or D varies too quickly for the step response to be resolved. Split its "
+        "span into shorter ones, or pass the samples of step_response to step_info."
+    )
