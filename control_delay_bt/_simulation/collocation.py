@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev, legendre
 from .._linalg.factorisation import Factorisation
 from .._linalg.matrices import Array, Matrix
 from .._model.realization import Realization
-from .convolution import Convolution
+from .convolution import Convolution, apply
 from .history import chebyshev_rows
 
 #: Up to this many states the stages are solved as one dense system, and with more of them.
@@ -19,6 +19,8 @@ _SMALL_STATES = 24
 _SMALL_STAGES, _LARGE_STAGES = 11, 7
 #: Entries of factors, roughly, that are kept for step lengths that may come again.
 _CACHE_ENTRIES = 3e8
+#: An iteration on the stages ends with a correction of this share, or gives up after so many.
+_CONVERGED, _MAX_CORRECTIONS = 1e-14, 12
 
 #: Delayed terms within a step: each matrix, with weights from the step's series to its nodes.
 _Overlaps = list[tuple[Array, Matrix]]
@@ -78,26 +80,29 @@ class Collocation:
         rhs = forcing + self._system.A.instantaneous @ start
         for weights, matrix in overlaps:
             rhs += weights[:, :1, None] * (matrix @ start)
-        changes = solve(rhs)
-        first = np.zeros(start.shape)
+        series = self._series(solve(rhs))
+        series[0] += start
+        return series
+
+    def _series(self, changes: Array) -> Array:
+        """Return the series of the changes since the start, from their values at the nodes."""
+        first = np.zeros(changes.shape[1:])
         first[self._given :] = np.tensordot(self._backward, changes[:, self._given :], 1)
         series = self._to_series @ np.concatenate([first[None], changes]).reshape(
             self.degree + 1, -1
         )
-        series = series.reshape(-1, *start.shape)
-        series[0] += start
-        return series
+        return series.reshape(-1, *first.shape)
 
     def _solver(self, length: float) -> tuple[Callable[[Array], Array], _Overlaps]:
         key = float(f"{length:.13e}")
         solver = self._solvers.pop(key, None)
         if solver is None:
             overlaps = self._overlaps(length)
-            coupled = self._small or overlaps
-            solver = (
-                self._coupled(length, overlaps) if coupled else self._decoupled(length),
-                overlaps,
-            )
+            if self._small or (overlaps and not self._kernels):
+                solve = self._coupled(length, overlaps)
+            else:
+                solve = self._iterated(length, overlaps) if overlaps else self._decoupled(length)
+            solver = solve, overlaps
             if len(self._solvers) >= self._room:
                 del self._solvers[next(iter(self._solvers))]
         self._solvers[key] = solver
@@ -135,6 +140,32 @@ class Collocation:
             whole = whole.reshape(size, size)
         solve = _row_scaled_solver(whole)
         return lambda rhs: solve(rhs.reshape(-1, rhs.shape[2])).reshape(rhs.shape)
+
+    def _iterated(self, length: float, overlaps: _Overlaps) -> Callable[[Array], Array]:
+        """Correct the decoupled stages for the overlaps, or couple them if that converges slowly.
+
+        A span that starts at 0 overlaps every step, but a short step only a little.
+        """
+        decoupled = self._decoupled(length)
+        coupled: Callable[[Array], Array] | None = None
+
+        def solve(rhs: Array) -> Array:
+            nonlocal coupled
+            if coupled is None:
+                total = correction = decoupled(rhs)
+                for _ in range(_MAX_CORRECTIONS):
+                    series = self._series(correction)
+                    correction = decoupled(
+                        sum(apply(m, np.tensordot(w, series, 1)) for w, m in overlaps)
+                    )
+                    total = total + correction
+                    last, size = (np.abs(x).max(axis=(0, 1)) for x in (correction, total))
+                    if np.all(last <= _CONVERGED * size) and np.isfinite(size).all():
+                        return total
+                coupled = self._coupled(length, overlaps)
+            return coupled(rhs)
+
+        return solve
 
     def _decoupled(self, length: float) -> Callable[[Array], Array]:
         """Diagonalise the stages: one factorisation of size n for each conjugate pair."""

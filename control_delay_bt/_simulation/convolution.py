@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from numpy.polynomial import legendre
 
 from .._kernels.lags import Span
-from .._kernels.legendre import gauss
+from .._kernels.legendre import gauss, to_coefficients
 from .._linalg.matrices import EPS, Array, Matrix, to_dense
 from .._model.delayed_matrix import DelayedMatrix
 from .history import SAME_TIME, Pieces, chebyshev_rows
@@ -24,6 +24,10 @@ from .history import SAME_TIME, Pieces, chebyshev_rows
 _NEGLIGIBLE = 8 * EPS
 #: Numbers held at once, roughly.
 _BATCH = 1_000_000
+#: Where a span covers more pieces than this, so many neighbouring times share their work.
+_MANY_PIECES, _NEIGHBOURS = 24, 64
+
+_to_coefficients = lru_cache(maxsize=32)(to_coefficients)
 
 
 @dataclass(frozen=True)
@@ -71,15 +75,34 @@ class Convolution:
         return self.of_pieces(signal, origin, offsets)
 
     def of_pieces(self, signal: Pieces, origins: Array | float, offsets: Array) -> Array:
-        """Return the term at k times, with shape (k, rows, traces)."""
+        """Return the term at k times, best given in order, with shape (k, rows, traces)."""
+        origins = np.broadcast_to(origins, offsets.shape)
+        first, stop = self._within_reach(signal.edges, origins + offsets)
+        first, stop = np.maximum(first - 1, 0), np.minimum(stop, len(signal.coefficients))
+        if np.max(stop - first) <= _MANY_PIECES:
+            return self._piece_by_piece(signal, origins, offsets, first, stop, range(0))
+        groups = []
+        for k in range(0, len(offsets), _NEIGHBOURS):
+            group = slice(k, k + _NEIGHBOURS)
+            times = origins[group], offsets[group]
+            # The span covers these pieces whole at every time of the group.
+            shared = self._covered(signal.edges, times[0] + times[1])
+            shared = shared if len(shared) > _MANY_PIECES // 2 else range(0)
+            sums = self._piece_by_piece(signal, *times, first[group], stop[group], shared)
+            groups.append(sums + self._at_once(signal, *times, shared) if shared else sums)
+        return np.concatenate(groups)
+
+    def _piece_by_piece(
+        self, signal: Pieces, origins: Array, offsets: Array, first: Array, stop: Array, skip: range
+    ) -> Array:
+        """Integrate at each time over the pieces from `first` to `stop`, but those to `skip`."""
         edges, coefficients = signal
         (_, count, columns, traces), rank = coefficients.shape, len(self.matrices)
-        origins, rows = np.broadcast_to(origins, offsets.shape), self.magnitude.shape[0]
+        rows, cost = self.magnitude.shape[0], (len(self.series) + count) ** 2 // 2
         result = np.zeros((len(offsets), rows, traces))
-        first, stop = self._within_reach(edges, origins + offsets)
-        first, stop = np.maximum(first - 1, 0), np.minimum(stop, len(coefficients))
-        cost = (len(self.series) + count) ** 2 // 2
-        for batch, time, piece, pointers in _pairs(first, stop, cost, rank * columns * traces):
+        pairs = _pairs(first, stop - len(skip), cost, rank * columns * traces)
+        for batch, time, piece, pointers in pairs:
+            piece[piece >= skip.start] += len(skip)
             oldest, newest = (
                 origins[time] - edges[k] - self.span[0] + offsets[time] for k in (piece, piece + 1)
             )
@@ -87,19 +110,34 @@ class Convolution:
             low = piece.min()
             read = coefficients[low : piece.max() + 1]
             # With many times and few rows, it is cheaper to apply the matrices first.
-            reduced = rank * rows < columns and len(pointers) > count * len(read)
+            reduced = rank * rows < columns and len(piece) > count * len(read)
             if reduced:
                 flat = read.reshape(-1, columns, traces)
                 parts = [apply(m, flat).reshape(len(read), count, -1) for m in self.matrices]
                 read, weights = np.hstack(parts), weights.reshape(len(piece), 1, -1)
             height, width = weights.shape[1:]
             shape = ((len(pointers) - 1) * height, len(read) * width)
-            sums = sp.bsr_array((weights, piece - low, pointers), shape) @ read.reshape(
-                shape[1], -1
-            )
+            integrals = sp.bsr_array((weights, piece - low, pointers), shape)
+            sums = integrals @ read.reshape(shape[1], -1)
             sums = sums.reshape(len(pointers) - 1, height, -1, traces)
             result[batch] = sums[:, 0] if reduced else self._combined(sums)
         return result
+
+    def _at_once(self, signal: Pieces, origins: Array, offsets: Array, shared: range) -> Array:
+        """Integrate over pieces that the span covers whole, through their common moments."""
+        edges, count = signal.edges[shared.start : shared.stop + 1], len(self.series)
+        coefficients = signal.coefficients[shared.start : shared.stop]
+        places, rows = _rule_for_whole_pieces(count, coefficients.shape[1] - 1)
+        lengths, total = np.diff(edges)[:, None], edges[-1] - edges[0]
+        positions = 2 * (edges[:-1, None] - edges[0] + lengths * places) / total - 1
+        moments, size = np.zeros((count, *coefficients.shape[2:])), _BATCH // (count * len(places))
+        for k in range(0, len(shared), size + 1):
+            batch = slice(k, k + size + 1)
+            table = legendre.legvander(positions[batch], count - 1) * lengths[batch, None]
+            moments += np.tensordot(table.swapaxes(1, 2) @ rows, coefficients[batch], ([0, 2], [0, 1]))
+        oldest = origins - edges[0] - self.span[0] + offsets
+        values = self._polynomials(oldest[:, None] - total * (gauss(count)[0] + 1) / 2)
+        return self._combined(np.tensordot(_to_coefficients(count) @ values, moments, (1, 0)))
 
     def _of_impulses(self, signal: Impulses, origin: float, offsets: Array, nudge: Array) -> Array:
         _, columns, traces = signal.weights.shape
@@ -117,7 +155,7 @@ class Convolution:
         return result
 
     def size(self, signal: Pieces | Impulses, start: float, end: float) -> Array:
-        """Return how large the summands of the term can be, as (rows, traces), between two times."""
+        """Bound the summands of the term between two times, as (rows, traces)."""
         low, high = start - self.span[1], end - self.span[0]
         if isinstance(signal, Impulses):
             first, stop = np.searchsorted(signal.times, [low, high])
@@ -163,6 +201,13 @@ class Convolution:
             np.searchsorted(instants, times - self.span[1] - slack),
             np.searchsorted(instants, times - self.span[0] + slack),
         )
+
+    def _covered(self, edges: Array, times: Array) -> range:
+        """Return the pieces that lie safely within the span at all `times`."""
+        slack = 4 * SAME_TIME * (np.abs(times).max() + self.span[1])
+        ends = [times.max() - self.span[1] + slack, times.min() - self.span[0] - slack]
+        first, stop = np.searchsorted(edges, ends)
+        return range(first, stop - 1)
 
     def _combined(self, sums: Array) -> Array:
         return sum(apply(matrix, sums[:, k]) for k, matrix in enumerate(self.matrices))

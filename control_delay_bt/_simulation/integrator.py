@@ -34,6 +34,8 @@ _COARSENING = 4.0
 _QUIET = 1e-4
 #: The rounding of a distributed term, beside its summands. No step can be held to less.
 _KERNEL_ROUNDING = 100 * EPS
+#: Unless that rounding is known to matter, it is estimated only once in so many steps.
+_NOISE_CHECK = 8
 #: After this many steps, a run that is on course for three times the limit is refused.
 _REVIEW = 30_000
 
@@ -115,6 +117,7 @@ class _Run:
         #: Step lengths are this times powers of two, so that their factorisations come again.
         self._unit = max(system.A.delays, default=times[-1] or 1.0)
         self._wanted, self._steps, self._reviewed = self._unit, 0, 0.0
+        self._is_noisy = False
         parts = {name: getattr(system, name) for name in "ABCD"}
         self._lumped = {name: part.lumped for name, part in parts.items()}
         self._kernels = {name: convolutions_of(part) for name, part in parts.items()}
@@ -186,7 +189,8 @@ class _Run:
         if self._history.is_full:
             self._write(now)
             self._history.forget_before(now - self._memory)
-        self._accept(stop if last else now + length, series, self._plan(length, excess, last))
+        natural = min(self._plan(length, excess, last), self._pulse_width(length, series))
+        self._accept(stop if last else now + length, series, natural)
         return stop - start if last else done + length
 
     def _accept(self, end: float, series: Array, natural: float) -> None:
@@ -205,6 +209,16 @@ class _Run:
         longest = 2 * self._times[-1] + self._unit
         self._wanted = min(max(self._wanted * cut_short, 8 * length), longest)
         return np.inf if cut_short else 4 * length
+
+    def _pulse_width(self, length: float, series: Array) -> float:
+        """Return the width of a pulse that this step may be part of, though it was quiet.
+
+        A hold makes pulses of polynomials, as narrow as its span. They can go round a loop more
+        often than their kinks are followed.
+        """
+        if not self._kernels["A"] or np.all(np.abs(series[1:]) <= _TOLERANCE * self._size):
+            return np.inf
+        return 4 * max(length, min(kernel.length for kernel in self._kernels["A"]))
 
     def _attempt(self, now: float, length: float, nudge: float) -> tuple[Array, float]:
         """Return the series of a step, and its error over the tolerance."""
@@ -232,12 +246,14 @@ class _Run:
             others = size.max(axis=0) * (_FIELD_STATE if system.is_large else _SMALL_STATE)
             scale = np.maximum(np.maximum(size, self._size), others) + 1e-290
             excess = float((np.abs(series[-2:]) / scale).max()) / _TOLERANCE
-            if distributed and excess > _QUIET:
+            doubtful = excess > 1 or self._is_noisy or self._steps % _NOISE_CHECK == 0
+            if distributed and excess > _QUIET and doubtful:
                 # Where a kernel is next to zero, the state may be nothing but its rounding.
                 forcing[:] = sum(k.size(signal, now, now + length) for k, signal in distributed)
                 reach = np.abs(collocation.step(length, np.zeros(size.shape), forcing)).sum(axis=0)
-                error = np.abs(series[-2:]) - _KERNEL_ROUNDING * reach
-                excess = float(np.maximum(error / scale, 0).max()) / _TOLERANCE
+                error = np.maximum(np.abs(series[-2:]) - _KERNEL_ROUNDING * reach, 0)
+                with_noise, excess = excess, float((error / scale).max()) / _TOLERANCE
+                self._is_noisy = excess < with_noise / 2
         if not np.abs(self._state).max() < 1e290:
             raise OverflowError(
                 f"The response overflows near t = {now:.4g}: sys is unstable. Shorten timepts."

@@ -112,9 +112,9 @@ def _distributed_part(record: Record, edges: Array, nodes: Array) -> tuple[Array
     predict = chebyshev_rows(between, count - 1) @ np.linalg.inv(chebyshev_rows(nodes, count - 1))
     starts, ends, kept_starts, kept_values = edges[:-1], edges[1:], [], []
     for _ in range(_MAX_SPLITS):
-        origins, offsets = np.tile(starts, len(places)), np.outer(places, ends - starts).ravel()
+        origins, offsets = np.repeat(starts, len(places)), np.outer(ends - starts, places).ravel()
         terms = [kernel.of_pieces(x, origins, offsets) for kernel, x in record.distributed]
-        values = np.sum(terms, axis=0).reshape(len(places), len(starts), *shape)
+        values = np.sum(terms, axis=0).reshape(len(starts), len(places), *shape).swapaxes(0, 1)
         errors = np.abs(np.tensordot(predict, values[:count], 1) - values[count:]).max(axis=0)
         # A kink is placed only to the rounding of the clock.
         blur = 4 * SAME_TIME * (ends / (ends - starts))[:, None, None] * np.ptp(values, axis=0)
@@ -126,7 +126,7 @@ def _distributed_part(record: Record, edges: Array, nodes: Array) -> tuple[Array
             order = np.argsort(starts)
             return np.append(starts[order], edges[-1]), np.hstack(kept_values)[:, order]
         middles = (starts + ends)[~good] / 2
-        starts, ends = np.append(starts[~good], middles), np.append(middles, ends[~good])
+        starts, ends = (np.sort(np.append(x[~good], middles)) for x in (starts, ends))
     raise RuntimeError(
         "A kernel of C or D varies too quickly for the step response to be resolved. Split its "
         "span into shorter ones, or pass the samples of step_response to step_info."
