@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.polynomial import chebyshev, legendre
 
 from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import Array, Matrix
+from .._linalg.matrices import Array, Matrix, nonzeros_along, to_dense
 from .._model.realization import Realization
 from .convolution import Convolution, apply
 from .history import chebyshev_rows
@@ -21,6 +21,8 @@ _SMALL_STAGES, _LARGE_STAGES = 11, 7
 _CACHE_ENTRIES = 3e8
 #: An iteration on the stages ends with a correction of this share, or gives up after so many.
 _CONVERGED, _MAX_CORRECTIONS = 1e-14, 12
+#: Overlaps of up to this rank, as of a controller around a plant, update the decoupled stages.
+_LOW_RANK = 8
 
 #: Delayed terms within a step: each matrix, with weights from the step's series to its nodes.
 _Overlaps = list[tuple[Array, Matrix]]
@@ -100,8 +102,12 @@ class Collocation:
             overlaps = self._overlaps(length)
             if self._small or (overlaps and not self._kernels):
                 solve = self._coupled(length, overlaps)
+            elif not overlaps:
+                solve = self._decoupled(length)
+            elif sum(_lines(matrix)[1].size for _, matrix in overlaps) <= _LOW_RANK:
+                solve = self._updated(length, overlaps)
             else:
-                solve = self._iterated(length, overlaps) if overlaps else self._decoupled(length)
+                solve = self._iterated(length, overlaps)
             solver = solve, overlaps
             if len(self._solvers) >= self._room:
                 del self._solvers[next(iter(self._solvers))]
@@ -140,6 +146,26 @@ class Collocation:
             whole = whole.reshape(size, size)
         solve = _row_scaled_solver(whole)
         return lambda rhs: solve(rhs.reshape(-1, rhs.shape[2])).reshape(rhs.shape)
+
+    def _updated(self, length: float, overlaps: _Overlaps) -> Callable[[Array], Array]:
+        """Add overlaps of low rank to the decoupled stages, by Woodbury's formula."""
+        decoupled = self._decoupled(length)
+        lefts, rights = zip(*(_thin_factors(matrix) for _, matrix in overlaps), strict=True)
+
+        def read(changes: Array) -> Array:
+            series, parts = self._series(changes), zip(overlaps, rights, strict=True)
+            signals = [np.tensordot(weights, right @ series, 1) for (weights, _), right in parts]
+            return np.hstack(signals).reshape(-1, changes.shape[2])
+
+        units = np.kron(np.eye(self.degree), np.hstack(lefts))
+        responses = decoupled(units.reshape(self.degree, self._system.nstates, -1))
+        close = _row_scaled_solver(np.eye(units.shape[1]) - read(responses))
+
+        def solve(rhs: Array) -> Array:
+            changes = decoupled(rhs)
+            return changes + responses @ close(read(changes))
+
+        return solve
 
     def _iterated(self, length: float, overlaps: _Overlaps) -> Callable[[Array], Array]:
         """Correct the decoupled stages for the overlaps, or couple them if that converges slowly.
@@ -182,6 +208,21 @@ class Collocation:
             return np.tensordot(back, np.array([stage(part) for stage, part in parts]), 1).real
 
         return solve
+
+
+def _lines(matrix: Matrix) -> tuple[bool, Array]:
+    """Tell whether fewer rows than columns are nonzero, and return those of the fewer."""
+    rows, columns = (np.flatnonzero(nonzeros_along(matrix, axis)) for axis in (1, 0))
+    return (True, rows) if len(rows) < len(columns) else (False, columns)
+
+
+def _thin_factors(matrix: Matrix) -> tuple[Array, Array]:
+    """Return a tall and a wide dense matrix whose product is `matrix`."""
+    by_rows, lines = _lines(matrix)
+    picks = 1.0 * (lines[:, None] == np.arange(matrix.shape[0]))
+    if by_rows:
+        return picks.T, to_dense(matrix[lines, :])
+    return to_dense(matrix[:, lines]), picks
 
 
 def _row_scaled_solver(matrix: Matrix) -> Callable[[Array], Array]:

@@ -134,7 +134,9 @@ class Convolution:
         for k in range(0, len(shared), size + 1):
             batch = slice(k, k + size + 1)
             table = legendre.legvander(positions[batch], count - 1) * lengths[batch, None]
-            moments += np.tensordot(table.swapaxes(1, 2) @ rows, coefficients[batch], ([0, 2], [0, 1]))
+            moments += np.tensordot(
+                table.swapaxes(1, 2) @ rows, coefficients[batch], ([0, 2], [0, 1])
+            )
         oldest = origins - edges[0] - self.span[0] + offsets
         values = self._polynomials(oldest[:, None] - total * (gauss(count)[0] + 1) / 2)
         return self._combined(np.tensordot(_to_coefficients(count) @ values, moments, (1, 0)))

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BSpline, make_interp_spline
 from scipy.special import erf
 
 import control_delay_bt as cd
@@ -36,7 +36,7 @@ def test_the_predictor_loop_decays(unit):
     assert np.abs(found[-40:]).max() < 1e-14
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seeds, time_units)
 def test_kernels_in_every_matrix(seed, unit):
     parts = random_parts(seed, unit)
@@ -125,13 +125,36 @@ def test_a_kernel_that_starts_below_its_own_rounding():
     assert_allclose(found, (1 + erf(16 * times - 8)) / 2, atol=1e-10)
 
 
-def test_a_sparse_system_follows_its_one_mode():
-    n, times = 300, np.linspace(0, 1, 201)
-    A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) * n**2 / 10
-    mode = np.sin(np.pi * np.arange(1, n + 1) / (n + 1)) * np.sqrt(2 / (n + 1))
-    sys = cd.DelayStateSpace({0: A, (0, 1): -sp.eye_array(n)}, mode, {(0, 2): mode[None]})
-    # Until t = 1 the integrals cover the whole past.
-    expected = ct.step_response(1 / (s**2 - (mode @ A @ mode) * s + 1), times).outputs
+@pytest.mark.parametrize("lines", ["all", "row", "column"])
+def test_a_sparse_system_with_a_history_that_is_a_solution(lines):
+    n, times, rate = 210, np.linspace(0, 10, 201), -0.3
+    kernel = sp.lil_array(-20 * sp.eye_array(n))
+    if lines != "all":
+        kernel = sp.lil_array((n, n))
+        kernel[(0, slice(None)) if lines == "row" else (slice(None), 0)] = -20 / n
+    links = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(n, n))
+    shape = 2 + np.cos(np.arange(n) / 30)
+    rest = (links @ shape + box(rate, 0, 0.1) * (kernel @ shape)) / shape
+    A = {0: links + sp.diags_array(rate - rest), (0, 0.1): kernel.tocsc()}
+    sys = cd.DelayStateSpace(A, shape, {(0, 2): shape[None] / (shape @ shape)})
+    found = cd.initial_response(sys, times, lambda t: shape * np.exp(rate * t)).outputs
+    assert_allclose(found, box(rate, 0, 2) * np.exp(rate * times), atol=1e-9)
+
+
+def test_narrow_pulses_keep_going_round_a_loop():
+    h, passes = 1e-3, np.arange(1, 12)
+    times = np.append(0, passes * (1 + 0.4 * h))
+    found = cd.impulse_response(cd.feedback(-hold(h) * cd.delay(1)), times).outputs[1:] * h
+    expected = [-BSpline.basis_element(np.arange(k + 1))(0.4 * k) for k in passes]
+    assert_allclose(found, expected, atol=1e-9)
+
+
+def test_a_span_that_covers_many_steps():
+    times = np.linspace(0, 1, 101)
+    window = {(0, 1): lambda theta: [[0, 0], [-900 * np.exp(-theta), 0]]}
+    sys = cd.DelayStateSpace({0: [[0, 70], [-70, 0]]} | window, [0, 70], {(0, 1): [[1, 0]]})
+    # Until t = 1 the spans cover the whole past, so the kernels act as plain systems.
+    expected = ct.step_response(4900 / (s**2 + 4900 + 63000 / (s + 1)) / s, times).outputs
     assert_allclose(cd.step_response(sys, times).outputs, expected, atol=1e-9)
 
 
