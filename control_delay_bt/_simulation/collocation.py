@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -142,7 +143,7 @@ class Collocation:
             whole = sum(sp.kron(weights, matrix, format="csc") for weights, matrix in terms)
         else:
             size = self.degree * system.nstates
-            whole = sum(w[:, None, :, None] * m[:, None] for w, m in terms)
+            whole = reduce(np.add, (w[:, None, :, None] * m[:, None] for w, m in terms))
             whole = whole.reshape(size, size)
         solve = _row_scaled_solver(whole)
         return lambda rhs: solve(rhs.reshape(-1, rhs.shape[2])).reshape(rhs.shape)
@@ -182,7 +183,7 @@ class Collocation:
                 for _ in range(_MAX_CORRECTIONS):
                     series = self._series(correction)
                     correction = decoupled(
-                        sum(apply(m, np.tensordot(w, series, 1)) for w, m in overlaps)
+                        reduce(np.add, (apply(m, np.tensordot(w, series, 1)) for w, m in overlaps))
                     )
                     total = total + correction
                     last, size = (np.abs(x).max(axis=(0, 1)) for x in (correction, total))

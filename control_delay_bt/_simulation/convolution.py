@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -212,7 +212,7 @@ class Convolution:
         return range(first, stop - 1)
 
     def _combined(self, sums: Array) -> Array:
-        return sum(apply(matrix, sums[:, k]) for k, matrix in enumerate(self.matrices))
+        return reduce(np.add, (apply(m, sums[:, k]) for k, m in enumerate(self.matrices)))
 
 
 def convolutions_of(part: DelayedMatrix) -> list[Convolution]:
