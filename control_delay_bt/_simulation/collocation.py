@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev, legendre
 
 from .._linalg.factorisation import Factorisation
-from .._linalg.matrices import Array, Matrix
+from .._linalg.matrices import Array, Matrix, nonzeros_along, to_dense
 from .._model.realization import Realization
+from .convolution import Convolution, apply
 from .history import chebyshev_rows
 
 #: Up to this many states the stages are solved as one dense system, and with more of them.
@@ -18,6 +20,13 @@ _SMALL_STATES = 24
 _SMALL_STAGES, _LARGE_STAGES = 11, 7
 #: Entries of factors, roughly, that are kept for step lengths that may come again.
 _CACHE_ENTRIES = 3e8
+#: An iteration on the stages ends with a correction of this share, or gives up after so many.
+_CONVERGED, _MAX_CORRECTIONS = 1e-14, 12
+#: Overlaps of up to this rank, as of a controller around a plant, update the decoupled stages.
+_LOW_RANK = 8
+
+#: Delayed terms within a step: each matrix, with weights from the step's series to its nodes.
+_Overlaps = list[tuple[Array, Matrix]]
 
 
 class Collocation:
@@ -25,15 +34,27 @@ class Collocation:
 
     The method is L-stable and its last node is the end of the step, which suits stiff and
     algebraic states. Only the differential states are continuous at the start.
+
+    An integral equation is solved at the start as well. It can have slow modes of its own, which
+    a step far longer than its span would forget, since no node then reads the past.
     """
 
-    def __init__(self, system: Realization, ndifferential: int) -> None:
-        self._system, self._split = system, ndifferential
+    def __init__(self, system: Realization, ndifferential: int, kernels: list[Convolution]) -> None:
+        self._system, self._split, self._kernels = system, ndifferential, kernels
+        self._lumped = system.A.lumped.delayed_terms
+        self._at_start: Callable[[Array], Array] | None = None
+        v = slice(ndifferential, None)
+        if kernels and system.A[v, v].is_distributed:
+            self._at_start = _row_scaled_solver(-system.A[v, v].instantaneous)
+        #: This many states have a given value at the start.
+        self._given = system.nstates if self._at_start else ndifferential
         self._small = system.nstates <= _SMALL_STATES
         self.degree = count = _SMALL_STAGES if self._small else _LARGE_STAGES
         self.nodes = (np.sort(legendre.legroots([0] * (count - 1) + [-1, 1])) + 1) / 2
         self.nodes[-1] = 1.0
         points = np.append(0, self.nodes)
+        #: Where in the step the forcing is needed.
+        self.places = points if self._at_start else self.nodes
         #: From values at 0 and at the nodes to Chebyshev coefficients.
         self._to_series = np.linalg.inv(chebyshev_rows(points, count))
         self._derivative = (
@@ -43,64 +64,135 @@ class Collocation:
         self._backward = chebyshev_rows(np.zeros(1), count - 1)[0] @ np.linalg.inv(
             chebyshev_rows(self.nodes, count - 1)
         )
-        self._solvers: dict[float, Callable[[Array], Array]] = {}
+        self._solvers: dict[float, tuple[Callable[[Array], Array], _Overlaps]] = {}
         entries = 400 * system.nstates if system.sparse else (count * system.nstates) ** 2
         self._room = int(np.clip(_CACHE_ENTRIES / (entries + 1), 3, 200))
 
     def inside(self, length: float, delay: Array | float) -> Array:
-        """Tell for which nodes the delayed time falls within the step."""
-        return self.nodes * length > np.multiply(delay, 1 + 1e-9)
+        """Tell for which places the delayed time falls within the step."""
+        return self.places * length > np.multiply(delay, 1 + 1e-9)
 
     def step(self, length: float, start: Array, forcing: Array) -> Array:
-        """Return the series of the step. `forcing` holds all that is known, at the nodes."""
+        """Return the series of the step. `forcing` holds all that is known, at the places."""
         start = start.copy()
         start[self._split :] = 0
+        if self._at_start:
+            known = forcing[0] + self._system.A.instantaneous @ start
+            start[self._split :], forcing = self._at_start(known[self._split :]), forcing[1:]
+        solve, overlaps = self._solver(length)
         rhs = forcing + self._system.A.instantaneous @ start
-        for delay, matrix in self._system.A.delayed_terms.items():
-            if delay < length:
-                rhs[self.inside(length, delay)] += matrix @ start
-        changes = self._solver(length)(rhs)
-        first = np.zeros(start.shape)
-        first[self._split :] = np.tensordot(self._backward, changes[:, self._split :], 1)
-        series = self._to_series @ np.concatenate([first[None], changes]).reshape(
-            self.degree + 1, -1
-        )
-        series = series.reshape(-1, *start.shape)
+        for weights, matrix in overlaps:
+            rhs += weights[:, :1, None] * (matrix @ start)
+        series = self._series(solve(rhs))
         series[0] += start
         return series
 
-    def _solver(self, length: float) -> Callable[[Array], Array]:
+    def _series(self, changes: Array) -> Array:
+        """Return the series of the changes since the start, from their values at the nodes."""
+        first = np.zeros(changes.shape[1:])
+        first[self._given :] = np.tensordot(self._backward, changes[:, self._given :], 1)
+        series = self._to_series @ np.concatenate([first[None], changes]).reshape(
+            self.degree + 1, -1
+        )
+        return series.reshape(-1, *first.shape)
+
+    def _solver(self, length: float) -> tuple[Callable[[Array], Array], _Overlaps]:
         key = float(f"{length:.13e}")
         solver = self._solvers.pop(key, None)
         if solver is None:
-            overlaps = any(self.inside(length, delay).any() for delay in self._system.A.delays)
-            solver = self._coupled(length) if self._small or overlaps else self._decoupled(length)
+            overlaps = self._overlaps(length)
+            if self._small or (overlaps and not self._kernels):
+                solve = self._coupled(length, overlaps)
+            elif not overlaps:
+                solve = self._decoupled(length)
+            elif sum(_lines(matrix)[1].size for _, matrix in overlaps) <= _LOW_RANK:
+                solve = self._updated(length, overlaps)
+            else:
+                solve = self._iterated(length, overlaps)
+            solver = solve, overlaps
             if len(self._solvers) >= self._room:
                 del self._solvers[next(iter(self._solvers))]
         self._solvers[key] = solver
         return solver
 
-    def _coupled(self, length: float) -> Callable[[Array], Array]:
-        system, differential = self._system, np.arange(self._system.nstates) < self._split
+    def _overlaps(self, length: float) -> _Overlaps:
+        overlaps = []
+        for delay, matrix in self._lumped.items():
+            if delay < length and (inside := self.inside(length, delay)[-self.degree :]).any():
+                rows = chebyshev_rows(self.nodes - delay / length, self.degree)
+                overlaps.append((rows * inside[:, None], matrix))
+        for kernel in self._kernels:
+            if kernel.span[0] < length:
+                ages, lengths = self.nodes * length - kernel.span[0], np.full(self.degree, length)
+                weights = kernel.weights(ages - length, ages, lengths, self.degree)
+                overlaps += zip(weights.swapaxes(0, 1), kernel.matrices, strict=True)
+        return overlaps
+
+    def _coupled(self, length: float, overlaps: _Overlaps) -> Callable[[Array], Array]:
+        system, free = self._system, np.arange(self._system.nstates) >= self._given
         terms = [
             (self._derivative / length, system.E),
             (-np.eye(self.degree), system.A.instantaneous),
         ]
-        for delay, matrix in system.A.delayed_terms.items():
-            if delay < length:
-                rows = chebyshev_rows(self.nodes - delay / length, self.degree) @ self._to_series
-                rows *= -1.0 * self.inside(length, delay)[:, None]
-                terms.append((rows[:, 1:], matrix))
-                if not differential.all():
-                    terms.append((np.outer(rows[:, 0], self._backward), matrix * ~differential))
+        for weights, matrix in overlaps:
+            rows = -weights @ self._to_series
+            terms.append((rows[:, 1:], matrix))
+            if free.any():
+                terms.append((np.outer(rows[:, 0], self._backward), matrix * free))
         if system.sparse:
             whole = sum(sp.kron(weights, matrix, format="csc") for weights, matrix in terms)
         else:
             size = self.degree * system.nstates
-            whole = np.sum([w[:, None, :, None] * m[:, None] for w, m in terms], axis=0)
+            whole = reduce(np.add, (w[:, None, :, None] * m[:, None] for w, m in terms))
             whole = whole.reshape(size, size)
         solve = _row_scaled_solver(whole)
         return lambda rhs: solve(rhs.reshape(-1, rhs.shape[2])).reshape(rhs.shape)
+
+    def _updated(self, length: float, overlaps: _Overlaps) -> Callable[[Array], Array]:
+        """Add overlaps of low rank to the decoupled stages, by Woodbury's formula."""
+        decoupled = self._decoupled(length)
+        lefts, rights = zip(*(_thin_factors(matrix) for _, matrix in overlaps), strict=True)
+
+        def read(changes: Array) -> Array:
+            series, parts = self._series(changes), zip(overlaps, rights, strict=True)
+            signals = [np.tensordot(weights, right @ series, 1) for (weights, _), right in parts]
+            return np.hstack(signals).reshape(-1, changes.shape[2])
+
+        units = np.kron(np.eye(self.degree), np.hstack(lefts))
+        responses = decoupled(units.reshape(self.degree, self._system.nstates, -1))
+        close = _row_scaled_solver(np.eye(units.shape[1]) - read(responses))
+
+        def solve(rhs: Array) -> Array:
+            changes = decoupled(rhs)
+            return changes + responses @ close(read(changes))
+
+        return solve
+
+    def _iterated(self, length: float, overlaps: _Overlaps) -> Callable[[Array], Array]:
+        """Correct the decoupled stages for the overlaps, or couple them if that converges slowly.
+
+        A span that starts at 0 overlaps every step, but a short step only a little.
+        """
+        decoupled = self._decoupled(length)
+        coupled: Callable[[Array], Array] | None = None
+
+        def solve(rhs: Array) -> Array:
+            nonlocal coupled
+            if coupled is None:
+                total = correction = decoupled(rhs)
+                for _ in range(_MAX_CORRECTIONS):
+                    series = self._series(correction)
+                    correction = decoupled(
+                        reduce(np.add, (apply(m, np.tensordot(w, series, 1)) for w, m in overlaps))
+                    )
+                    total = total + correction
+                    last, size = (np.abs(x).max(axis=(0, 1)) for x in (correction, total))
+                    if np.all(last <= _CONVERGED * size) and np.isfinite(size).all():
+                        return total
+                coupled = self._coupled(length, overlaps)
+            return coupled(rhs)
+
+        return solve
 
     def _decoupled(self, length: float) -> Callable[[Array], Array]:
         """Diagonalise the stages: one factorisation of size n for each conjugate pair."""
@@ -117,6 +209,21 @@ class Collocation:
             return np.tensordot(back, np.array([stage(part) for stage, part in parts]), 1).real
 
         return solve
+
+
+def _lines(matrix: Matrix) -> tuple[bool, Array]:
+    """Tell whether fewer rows than columns are nonzero, and return those of the fewer."""
+    rows, columns = (np.flatnonzero(nonzeros_along(matrix, axis)) for axis in (1, 0))
+    return (True, rows) if len(rows) < len(columns) else (False, columns)
+
+
+def _thin_factors(matrix: Matrix) -> tuple[Array, Array]:
+    """Return a tall and a wide dense matrix whose product is `matrix`."""
+    by_rows, lines = _lines(matrix)
+    picks = 1.0 * (lines[:, None] == np.arange(matrix.shape[0]))
+    if by_rows:
+        return picks.T, to_dense(matrix[lines, :])
+    return to_dense(matrix[:, lines]), picks
 
 
 def _row_scaled_solver(matrix: Matrix) -> Callable[[Array], Array]:
