@@ -213,12 +213,14 @@ class _Run:
     def _pulse_width(self, length: float, series: Array) -> float:
         """Return the width of a pulse that this step may be part of, though it was quiet.
 
-        A hold makes pulses of polynomials, as narrow as its span. They can go round a loop more
-        often than their kinks are followed.
+        A hold makes pulses of polynomials, as narrow as its span, and so do two delays that lie
+        close together. They can go round a loop more often than their kinks are followed.
         """
-        if not self._kernels["A"] or np.all(np.abs(series[1:]) <= _TOLERANCE * self._size):
+        widths = [kernel.length for kernel in self._kernels["A"]]
+        widths += np.diff(self._lumped["A"].delays).tolist()
+        if not widths or np.all(np.abs(series[1:]) <= _TOLERANCE * self._size):
             return np.inf
-        return 4 * max(length, min(kernel.length for kernel in self._kernels["A"]))
+        return 4 * max(length, min(widths))
 
     def _attempt(self, now: float, length: float, nudge: float) -> tuple[Array, float]:
         """Return the series of a step, and its error over the tolerance."""

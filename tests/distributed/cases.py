@@ -55,12 +55,13 @@ def random_parts(seed, unit=1.0, strength=0.8):
 
 def transform(mapping, points):
     """The sum of the terms at the points, with shape (points, rows, columns)."""
-    total = 0
+    total, points = 0, np.asarray(points)
     for key, value in mapping.items():
         if isinstance(key, tuple):
             theta = key[0] + (key[1] - key[0]) * (NODES + 1) / 2
-            weights = WEIGHTS * (key[1] - key[0]) / 2 * np.exp(-np.outer(points, theta))
-            total = total + np.tensordot(weights, [value(x) for x in theta], 1)
+            kernel = [value(x) if callable(value) else value for x in theta]
+            weights = WEIGHTS * (key[1] - key[0]) / 2 * np.exp(-np.multiply.outer(points, theta))
+            total = total + np.tensordot(weights, kernel, 1)
         else:
             total = total + np.multiply.outer(np.exp(-points * key), value)
     return total

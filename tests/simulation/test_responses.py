@@ -4,6 +4,7 @@ import control as ct
 import numpy as np
 import plants
 import pytest
+import scipy.interpolate
 import scipy.linalg
 from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
@@ -278,3 +279,12 @@ def test_refusals(call, error, message, monkeypatch):
     monkeypatch.setattr(integrator, "_REVIEW", 1000)  # the same verdict, after fewer steps
     with pytest.raises(error, match=message):
         call(plants.lag())
+
+
+def test_a_narrow_pulse_survives_many_passes_round_a_loop():
+    loop = cd.feedback(cd.DelayStateSpace(0, {1: 90, 1.01: -90}, 1))
+    # Each pass convolves with a box of area 0.9, so the tenth is a B-spline.
+    times = np.linspace(10, 10.1, 41)
+    spline = scipy.interpolate.BSpline.basis_element(np.linspace(10, 10.1, 11))
+    found = cd.impulse_response(loop, np.append(0, times)).outputs[1:]
+    assert_allclose(found, -90 * 0.9**9 * spline(times), atol=1e-6)
