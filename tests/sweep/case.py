@@ -82,7 +82,7 @@ class Case:
     loop: Callable | None = None
     #: For a mechanical model: the square of its highest natural frequency.
     stiffness: float = 0.0
-    #: False if no realization with lumped delays is free of the hidden modes, as for a hold.
+    #: False if a pole is there, but its residue is too small to tell it from a hidden mode.
     has_minimal_form: bool = True
     #: The checks that apply, if not all do.
     only: tuple = ()

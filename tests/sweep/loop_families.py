@@ -1,6 +1,5 @@
 """Families typed as transfer functions: processes, and the loops round them."""
 
-from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
 from operator import mul
@@ -11,6 +10,7 @@ import numpy as np
 
 import control_delay_bt as cd
 from tests.sweep.case import Case
+from tests.sweep.kernel_oracle import TRANSFORM, KernelPolynomial, moving_average
 from tests.sweep.quasipolynomial import ONE, QuasiPolynomial, S, delayed
 
 
@@ -55,7 +55,7 @@ def _product(factors):
     return reduce(mul, factors)
 
 
-def _dynamics(draw, kind, T):
+def dynamics(draw, kind, T):
     """A transfer function with a gain of about 1 and the time constant T."""
     lag, second = T * S + 1, draw.number(T / 20, T) * S + 1
     match kind:
@@ -86,7 +86,7 @@ _ANY = (*_STABLE, "resonance", "integrator", "double integrator", "unstable")
 def process(draw):
     """A SISO process with dead time."""
     unit, T, kind = draw.time_unit(), draw.number(0.5, 20), draw.choice(*_ANY, "lead-lag")
-    shape, h = _dynamics(draw, kind, T), draw.number(T / 30, 5 * T)
+    shape, h = dynamics(draw, kind, T), draw.number(T / 30, 5 * T)
     plant = Ratio(draw.choice(1, 1, -1) * draw.number(0.01, 100) * shape.num, shape.den)
     form = draw.choice("exp", "delay", "input_delay", "output_delay")
 
@@ -136,8 +136,11 @@ def mimo_process(draw):
     return Case(f"{p} by {m}, {kind}", unit, build, response, factors, float(np.max(delays)))
 
 
-def closed_loop(title, unit, build_loop, loop, delay, form, **options):
-    """The case of a loop that is closed in one of the ways that the manual shows."""
+def closed_loop(title, unit, build_loop, loop, delay, form, kernel=None, **options):
+    """The case of a loop that is closed in one of the ways that the manual shows.
+
+    TRANSFORM in the loop stands for the transform of the kernel.
+    """
 
     def build():
         L = build_loop()
@@ -146,11 +149,13 @@ def closed_loop(title, unit, build_loop, loop, delay, form, **options):
         return cd.feedback(L) if form == "feedback(L)" else cd.feedback(1, L)
 
     closed = Ratio(loop.den if form == "feedback(1, L)" else loop.num, loop.den + loop.num)
+    if kernel:
+        loop, closed = (Ratio(*(KernelPolynomial(q, kernel) for q in r)) for r in (loop, closed))
     options = {"factors": [closed.den], "build_loop": build_loop, "loop": loop, **options}
     return Case(f"{title}, {form}", unit, build, closed.response, delay=float(delay), **options)
 
 
-def _controller(draw, kind, gain, reset, rate):
+def controller(draw, kind, gain, reset, rate):
     """A controller in series form, with the given gain, reset time and derivative time."""
     num, den = draw.rounded(gain) * ONE, ONE
     if "I" in kind:
@@ -166,7 +171,7 @@ def pid_loop(draw):
     """A process under a controller that is tuned by rule of thumb, at times far too hard."""
     unit, T, kind = draw.time_unit(), draw.number(0.5, 20), draw.choice("lag", "lag", *_ANY)
     law = draw.choice("P", "PI", "PI", "PD", "PID", "PID", "filtered PID")
-    shape, K = _dynamics(draw, kind, T), draw.number(0.1, 10)
+    shape, K = dynamics(draw, kind, T), draw.number(0.1, 10)
     h = draw.number(T / 30, 4 * T if kind in _STABLE else T / 2)
     gain = draw.number(0.15, 1.8) * T / (h + (0 if kind in ("lag", "integrator") else T / 3))
     if kind == "unstable" and draw.chance(0.4):
@@ -174,7 +179,7 @@ def pid_loop(draw):
         h, gain, law = draw.number(15 * T, 60 * T), draw.number(0.1, 2), "P"
     reset = draw.choice(T, draw.number(T / 2, 2 * T)) if kind in _STABLE else draw.rounded(8 * h)
     rate = draw.number(h / 8, h / 2) if kind != "double integrator" else draw.rounded(2 * T)
-    plant, C = Ratio(K * shape.num, shape.den), _controller(draw, law, gain / K, reset, rate)
+    plant, C = Ratio(K * shape.num, shape.den), controller(draw, law, gain / K, reset, rate)
     order = draw.shuffled(0, 1, 2)
 
     def build_loop():
@@ -191,7 +196,7 @@ def pid_loop(draw):
 def smith_predictor(draw):
     """A Smith predictor. With a true model the delay drops out of the characteristic function."""
     unit, T, kind = draw.time_unit(), draw.number(0.5, 5), draw.choice("lag", *_STABLE[:3])
-    shape, K, h = _dynamics(draw, kind, T), draw.number(0.5, 5), draw.number(T / 2, 30 * T)
+    shape, K, h = dynamics(draw, kind, T), draw.number(0.5, 5), draw.number(T / 2, 30 * T)
     model = plant = Ratio(K * shape.num, shape.den)
     error, true_h = draw.choice("no", "no", "gain", "delay", "lag"), h
     ratio = 1 + draw.choice(1, -1) * draw.number(0.02, 0.2)
@@ -202,7 +207,7 @@ def smith_predictor(draw):
     elif error == "delay":
         true_h = h + (ratio - 1) * min(h, 5 * T)
     gain = draw.number(0.5, 4) if kind != "repeated lags" else draw.number(0.1, 0.8)
-    C = _controller(draw, "PI", gain / K, draw.choice(T, draw.number(T / 3, 2 * T)), 0)
+    C = controller(draw, "PI", gain / K, draw.choice(T, draw.number(T / 3, 2 * T)), 0)
     inner, order = draw.choice("(1 - z) P", "P (1 - z)", "P - P z"), draw.shuffled(0, 1, 2)
 
     def build_loop():
@@ -225,20 +230,20 @@ def smith_predictor(draw):
 
 def hidden_integrator(draw):
     """A loop with an integrator that its transfer function does not show."""
-    kind = draw.choice(_control_effort, _column, _hold)
+    kind = draw.choice(_control_effort, _column)
     return (_sampled if draw.chance(0.07) else kind)(draw)
 
 
 def _control_effort(draw):
     """C S as a product, in which the zero of S cancels the integrator of C."""
     unit, T, K = draw.time_unit(), draw.number(0.5, 20), draw.number(0.1, 10)
-    shape, h = _dynamics(draw, draw.choice(*_STABLE), T), draw.number(T / 10, 3 * T)
+    shape, h = dynamics(draw, draw.choice(*_STABLE), T), draw.number(T / 10, 3 * T)
     plant = Ratio(K * shape.num, shape.den)
-    C = _controller(draw, "PI", draw.number(0.1, 0.7) * T / (h + T) / K, T, 0)
+    C = controller(draw, "PI", draw.number(0.1, 0.7) * T / (h + T) / K, T, 0)
 
     def build():
-        controller = C.tf(unit)
-        return controller * cd.feedback(1, plant.tf(unit) * cd.delay(float(h) * unit) * controller)
+        law = C.tf(unit)
+        return law * cd.feedback(1, plant.tf(unit) * cd.delay(float(h) * unit) * law)
 
     effort = Ratio(C.num * plant.den, C.den * plant.den + C.num * plant.num * delayed(h))
     return Case("C S", unit, build, effort.response, [effort.den, C.den], float(h))
@@ -254,7 +259,7 @@ def _column(draw):
     for k in range(2):
         T = lags[k][k].terms[0, 1]
         gain = draw.number(0.1, 0.6) * T / delays[k][k] / gains[k][k]
-        C.append(_controller(draw, "PI", gain, draw.number(T / 2, T), 0))
+        C.append(controller(draw, "PI", gain, draw.number(T / 2, T), 0))
     num = [[G[i][j].num * C[j].num * delayed(delays[i][j]) for j in range(2)] for i in range(2)]
     own = [Ratio(num[k][k], lags[k][k] * C[k].den) for k in range(2)]
     characteristic = (own[0].den + own[0].num) * (own[1].den + own[1].num) * lags[0][1] * lags[1][0]
@@ -268,12 +273,12 @@ def _column(draw):
         return _product(parts())[0, 0]
 
     def build():
-        plant, controller = parts()
-        return controller * cd.feedback(np.eye(2), plant * controller)
+        plant, law = parts()
+        return law * cd.feedback(np.eye(2), plant * law)
 
     def response(s):
-        controller = np.stack([part(s) for part in C], axis=1)[:, None, :] * np.eye(2)
-        return controller @ np.linalg.inv(np.eye(2) + _matrix_response(G, delays)(s) @ controller)
+        law = np.stack([part(s) for part in C], axis=1)[:, None, :] * np.eye(2)
+        return law @ np.linalg.inv(np.eye(2) + _matrix_response(G, delays)(s) @ law)
 
     if draw.chance(0.5):
         factors, longest = [characteristic, S * S], 2 * float(np.max(delays))
@@ -288,23 +293,6 @@ def _typed_hold(period):
     return (1 - cd.exp(-period * s)) / (period * s)
 
 
-def _hold(draw):
-    """A process behind a zero-order hold, under proportional control."""
-    unit, T = draw.time_unit(), draw.number(0.5, 5)
-    kind = draw.choice("lag", "two lags", "repeated lags", "integrator")
-    shape, period = _dynamics(draw, kind, T), draw.number(T / 50, T)
-    plant = Ratio(draw.number(0.2, 3) * shape.num, shape.den)
-
-    def build_loop():
-        return _typed_hold(float(period) * unit) * plant.tf(unit)
-
-    loop = Ratio((1 - delayed(period)) * plant.num, period * S * plant.den)
-    form = draw.choice("feedback(L)", "feedback(1, L)")
-    return closed_loop(
-        f"hold on {kind}", unit, build_loop, loop, period, form, has_minimal_form=False
-    )
-
-
 def _sampled(draw):
     """A digital integrator between two holds. Without a leak its poles line the whole axis."""
     unit, gain = draw.time_unit(), draw.number(0.1, 0.8)
@@ -314,19 +302,10 @@ def _sampled(draw):
         hold, z = _typed_hold(unit), cd.delay(unit)
         return hold * z * float(gain) / (1 - float(leak) * z) * hold
 
-    z = delayed(1)
+    z, title = delayed(1), f"digital integrator with the pole {float(leak)}"
     if leak == 1:
-        loop, only = Ratio(gain * z * (1 - z), S * S), ("margins",)
-    else:
-        loop, only = Ratio(gain * z * (1 - z) ** 2, S * S * (1 - leak * z)), ()
-    # The quotient may or may not cancel the integrator of a hold, so the roots are not known.
-    only = only or ("peak", "h2", "margins", "step")
-    title = f"digital integrator with the pole {float(leak)}"
-
-    def response(s):
-        # The expanded quotient would lose all its digits beside s = 0.
-        L = (np.expm1(-s) / s) ** 2 * float(gain) / (np.expm1(s) + float(1 - leak))
-        return (L / (1 + L))[:, None, None]
-
-    case = closed_loop(title, unit, build_loop, loop, 3, "feedback(L)", only=only)
-    return replace(case, response=response)
+        # The quotient may or may not cancel the poles on the axis, so the roots are not known.
+        loop = Ratio(gain * z * (1 - z), S * S)
+        return closed_loop(title, unit, build_loop, loop, 3, "feedback(L)", only=("margins",))
+    loop = Ratio(gain * z * TRANSFORM**2, 1 - leak * z)
+    return closed_loop(title, unit, build_loop, loop, 3, "feedback(L)", moving_average((0, 1)))

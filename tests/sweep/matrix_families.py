@@ -13,18 +13,18 @@ from tests.sweep.quasipolynomial import determinant
 from tests.sweep.root_oracle import FiniteFactor, LambertFactor, Root
 
 
-def _floats(matrix):
+def floats(matrix):
     return np.array(matrix, dtype=float)
 
 
-def _identity(n):
+def identity(n):
     return np.eye(n, dtype=int).astype(object)
 
 
 def _response(terms, B, C, dead_time=0, velocity=False):
     """C Delta(s)^-1 B behind a dead time, where Delta is the sum of M s^k exp(-h s)."""
     keys = [(float(h), k) for h, k in terms]
-    matrices, B, C = _floats(list(terms.values())), _floats(B), _floats(C)
+    matrices, B, C = floats(list(terms.values())), floats(B), floats(C)
 
     def response(s):
         weights = [s**k * np.exp(-h * s) if h else s**k for h, k in keys]
@@ -38,20 +38,20 @@ def _response(terms, B, C, dead_time=0, velocity=False):
 
 def _first_order(A):
     """The terms of s I - A(s)."""
-    return {(0, 1): _identity(len(A[0])), **{(h, 0): -M for h, M in A.items()}}
+    return {(0, 1): identity(len(A[0])), **{(h, 0): -M for h, M in A.items()}}
 
 
 def _typed(A, B, C, unit, dead_time=0):
     return cd.DelayStateSpace(
-        {float(h) * unit: _floats(M) / unit for h, M in A.items()},
-        {float(dead_time) * unit: _floats(B) / unit},
-        _floats(C),
+        {float(h) * unit: floats(M) / unit for h, M in A.items()},
+        {float(dead_time) * unit: floats(B) / unit},
+        floats(C),
     )
 
 
-def _plant_matrix(draw, n):
+def plant_matrix(draw, n):
     """A matrix that is stable more often than not."""
-    return draw.matrix(n, n) - draw.choice(1, 2, 3, 4) * _identity(n)
+    return draw.matrix(n, n) - draw.choice(1, 2, 3, 4) * identity(n)
 
 
 def state_delay(draw):
@@ -59,7 +59,7 @@ def state_delay(draw):
     unit, n, h = draw.time_unit(), draw.choice(2, 2, 3, 4, 5), draw.number(0.1, 3)
     kind = draw.choice("state feedback", "rank one", "rank one", "two of rank one", "full rank")
     B, C = draw.matrix(n, draw.choice(1, 1, 2)), draw.matrix(draw.choice(1, 1, 2), n)
-    A, strength = {0: _plant_matrix(draw, n)}, draw.number(0.05, 0.8)
+    A, strength = {0: plant_matrix(draw, n)}, draw.number(0.05, 0.8)
     if kind == "state feedback":
         A[h] = -strength * B @ draw.matrix(B.shape[1], n)
     elif kind == "full rank":
@@ -80,7 +80,7 @@ def state_delay(draw):
 
 def _springs(constants):
     """The stiffness matrix of a free chain."""
-    steps = np.diff(_identity(len(constants) + 1), axis=0)
+    steps = np.diff(identity(len(constants) + 1), axis=0)
     return steps.T @ (np.array(constants)[:, None] * steps)
 
 
@@ -97,11 +97,11 @@ def _chain(draw, n, support, feedback):
         D = draw.rounded(zeta / omega) * K
     else:
         D = D + draw.number(float(zeta), max(float(zeta), zeta * omega)) * draw.choice(
-            M, _identity(n)
+            M, identity(n)
         )
     terms, h = {(0, 2): M, (0, 1): D, (0, 0): K}, draw.number(0.05 / omega, 4 / omega)
     # A force between two masses leaves the rigid-body mode where it is.
-    between = _identity(n)[0] - _identity(n)[-1]
+    between = identity(n)[0] - identity(n)[-1]
     gain = draw.choice(1, -1) * draw.number(0.03, 1) * np.outer(between, between)
     if feedback == "spring":
         terms[h, 0] = k * gain
@@ -113,11 +113,11 @@ def _chain(draw, n, support, feedback):
 def _second_order(terms, B, C, unit, dead_time, velocity, scale):
     """The model in the time unit, with its equations multiplied by `scale`."""
     mass, damping, stiffness = (
-        {float(h) * unit: scale * unit**k * _floats(M) for (h, j), M in terms.items() if j == k}
+        {float(h) * unit: scale * unit**k * floats(M) for (h, j), M in terms.items() if j == k}
         for k in (2, 1, 0)
     )
-    output = {"C_velocity": unit * _floats(C)} if velocity else {"C": _floats(C)}
-    forces = {float(dead_time) * unit: scale * _floats(B)}
+    output = {"C_velocity": unit * floats(C)} if velocity else {"C": floats(C)}
+    forces = {float(dead_time) * unit: scale * floats(B)}
     return cd.second_order(mass[0], damping, stiffness, forces, **output)
 
 
@@ -125,16 +125,13 @@ def _mechanical_case(draw, title, parts, B, C, h, dead_time):
     """The case of one or more chains side by side."""
     unit, velocity = draw.time_unit(), draw.chance(0.2)
     scale = draw.choice(1, unit**-2)
-    terms = {key: block_diag(*(_floats(part[key]) for part in parts)) for key in parts[0]}
+    terms = {key: block_diag(*(floats(part[key]) for part in parts)) for key in parts[0]}
     if len(parts) > 1 and draw.chance(0.5):
         # A mesh generator numbers the masses in any order.
         order = draw.random.permutation(len(B))
         terms = {key: M[np.ix_(order, order)] for key, M in terms.items()}
         B, C, title = B[order], C[:, order], title + ", renumbered"
     determinants = {id(part): determinant(part) for part in parts}
-    # A delayed spring may cancel a static stiffness. Like a hold, that mode cannot be removed.
-    springs = [M for (_, k), M in terms.items() if k == 0]
-    cancels = np.linalg.matrix_rank(sum(springs)) < np.linalg.matrix_rank(np.vstack(springs))
     return Case(
         title + (", velocity" if velocity else ""),
         unit,
@@ -143,7 +140,6 @@ def _mechanical_case(draw, title, parts, B, C, h, dead_time):
         [determinants[id(part)] for part in parts],
         float(max(delay for delay, _ in terms) + dead_time or h),
         stiffness=np.linalg.norm(np.linalg.solve(terms[0, 2], terms[0, 0]), 2),
-        has_minimal_form=not (velocity and cancels),
     )
 
 
@@ -165,7 +161,7 @@ def identical_units(draw):
     spread = {
         "own": np.eye(copies),
         "common": np.ones((copies, 1)),
-        "weighted": _floats(draw.matrix(copies, 1)),
+        "weighted": floats(draw.matrix(copies, 1)),
         "first": np.eye(copies, 1),
     }[ports]
     if draw.chance(0.5):
@@ -176,7 +172,7 @@ def identical_units(draw):
         return _mechanical_case(draw, title, [terms] * copies, B, C, h, 0)
     unit, n, h = draw.time_unit(), draw.choice(1, 2, 2, 3), draw.number(0.2, 3)
     b, c = draw.matrix(n, 1), draw.matrix(1, n)
-    A = {0: _plant_matrix(draw, n), h: -draw.number(0.2, 3) * b @ c}
+    A = {0: plant_matrix(draw, n), h: -draw.number(0.2, 3) * b @ c}
     form = draw.choice("append", "blocks", "rotated", "sheared")
     basis, size = np.eye(copies * n), copies * n
     if form == "rotated":
@@ -189,8 +185,8 @@ def identical_units(draw):
             units = cd.append(*[_typed(A, b, c, unit)] * copies)
             return units if ports == "own" else spread.T * units * spread
         inverse = np.linalg.inv(basis)
-        whole = {g: inverse @ np.kron(np.eye(copies), _floats(M)) @ basis for g, M in A.items()}
-        B, C = inverse @ np.kron(spread, _floats(b)), np.kron(spread.T, _floats(c)) @ basis
+        whole = {g: inverse @ np.kron(np.eye(copies), floats(M)) @ basis for g, M in A.items()}
+        B, C = inverse @ np.kron(spread, floats(b)), np.kron(spread.T, floats(c)) @ basis
         return _typed(whole, B, C, unit)
 
     single = _response(_first_order(A), b, c)
@@ -212,17 +208,17 @@ def neutral(draw):
     H = np.triu(H) if kind == "triangular" else H
     target = draw.number(0.1, 0.8) if draw.chance(0.92) else draw.number(1.6, 3)
     # A matrix that is all but nilpotent is scaled by its norm instead.
-    radius = max(abs(np.linalg.eigvals(_floats(H))).max(), np.linalg.norm(_floats(H), 2) / 3)
+    radius = max(abs(np.linalg.eigvals(floats(H))).max(), np.linalg.norm(floats(H), 2) / 3)
     H = H * Fraction(f"{target / (radius or 1):.2g}")
     # A fast plant leaves the chain rightmost.
-    A0 = _plant_matrix(draw, n) - draw.choice(0, 0, 2) * _identity(n)
+    A0 = plant_matrix(draw, n) - draw.choice(0, 0, 2) * identity(n)
     A1 = draw.choice(0, 0, 1) * draw.number(0.1, 0.6) * draw.matrix(n, n)
     B, C = draw.matrix(n, 1), draw.matrix(draw.choice(1, 1, 2) if n > 1 else 1, n)
     terms = {**_first_order({0: A0, h: A1}), (h, 1): -H}
     as_formula = n == 1 and draw.chance(0.5)
 
     def build():
-        a0, a1, H1, b, c = map(_floats, (A0, A1, H, B, C))
+        a0, a1, H1, b, c = map(floats, (A0, A1, H, B, C))
         if as_formula:
             s, z = unit * ct.tf("s"), cd.delay(float(h) * unit)
             return (b * c).item() / (s - H1.item() * s * z - a0.item() - a1.item() * z)

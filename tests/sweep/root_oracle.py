@@ -2,7 +2,8 @@
 
 A characteristic function is a product of factors. Each factor has a longest `delay`, the real part
 `chain` that its roots approach, a fastest `rate`, some `guesses` that are roots, and a method
-`right_of` that returns all of its roots right of a line.
+`right_of` that returns all of its roots right of a line. A factor may instead have a method
+`factors` that splits it into such.
 """
 
 from fractions import Fraction
@@ -22,7 +23,7 @@ CHAIN_GAP = 1e-3
 #: frequency, so the rightmost is among the slow roots, which Newton's method finds.
 _COUNTED_GAP = 2e-2
 #: A region is given up if its height spans more radians of the longest delay than this.
-_MAX_RADIANS = 1e5
+MAX_RADIANS = 1e5
 
 
 class Undecided(Exception):
@@ -145,18 +146,21 @@ class TranscendentalFactor:
             roots, height = self._search(left, height, roots), 3 * height
         return left, roots
 
+    def _least_leading(self, left):
+        """The least modulus of the highest power's coefficient, right of a line."""
+        angles = np.append(np.linspace(0, np.pi, 200), np.angle(self._z))
+        return abs(np.polyval(self._leading, np.exp(1j * angles - self._base * left))).min()
+
     def _radius(self, left):
         """Cauchy's bound on the moduli of the roots right of a line."""
-        angles = np.append(np.linspace(0, np.pi, 200), np.angle(self._z))
-        least = abs(np.polyval(self._leading, np.exp(1j * angles - self._base * left))).min()
         bound = np.zeros(self.degree + 1)
         for h, p in self.f.rounded:
             bound[-len(p) :] -= abs(p) * np.exp(min(-h * left, 300))
-        bound[0] = 0.9 * least
+        bound[0] = 0.9 * self._least_leading(left)
         if not np.isfinite(bound).all():
             raise Undecided(f"exp(-s h) overflows at {left:.6g}")
         radius = 1.1 * abs(np.roots(bound)).max(initial=0.0) + 0.1 / self.delay
-        if radius * self.delay > _MAX_RADIANS:
+        if radius * self.delay > MAX_RADIANS:
             raise Undecided(f"too many roots lie right of {left:.6g}")
         return radius
 
@@ -264,6 +268,8 @@ class Spectrum:
 
 
 def _parts(factor):
+    if hasattr(factor, "factors"):
+        return [part for inner in factor.factors() for part in _parts(inner)]
     if not isinstance(factor, QuasiPolynomial):
         return [factor]
     polynomial, rest = factor.split()

@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tests.sweep import loop_families, matrix_families, response_checks, root_checks
+from tests.sweep import (
+    kernel_families,
+    loop_families,
+    matrix_families,
+    response_checks,
+    root_checks,
+)
 from tests.sweep.case import Draw
 from tests.sweep.reduction_check import reduction
 from tests.sweep.root_oracle import Undecided
@@ -27,6 +33,8 @@ FAMILIES = {
         matrix_families.identical_units,
         matrix_families.neutral,
         matrix_families.sparse,
+        kernel_families.kernel_loop,
+        kernel_families.kernel_matrices,
     )
 }
 CHECKS = {
@@ -48,18 +56,20 @@ FAILURES = ("wrong", "crash", "refused", "over time", "warned")
 OUTCOMES = ("right", *FAILURES, "undecided")
 #: Seconds of CPU time for one case, with its oracles.
 TIME_LIMIT = 20.0
-#: How many of every 60 cases each family gets. The costly ones get fewer.
+#: How many of every 70 cases each family gets. The costly ones get fewer.
 _SHARES = {
     "process": 10,
     "mimo_process": 8,
     "pid_loop": 7,
     "smith_predictor": 4,
-    "hidden_integrator": 5,
+    "hidden_integrator": 4,
     "state_delay": 8,
     "mechanical": 8,
     "identical_units": 5,
     "neutral": 4,
     "sparse": 1,
+    "kernel_loop": 6,
+    "kernel_matrices": 5,
 }
 _ROUNDS = [name for k in range(max(_SHARES.values())) for name in FAMILIES if k < _SHARES[name]]
 

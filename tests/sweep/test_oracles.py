@@ -9,6 +9,7 @@ from scipy.special import lambertw
 from tests.support import assert_same_roots
 from tests.sweep import frequency_oracle as oracle
 from tests.sweep.case import Case
+from tests.sweep.kernel_oracle import TRANSFORM, Kernel, KernelPolynomial, moving_average
 from tests.sweep.loop_families import Ratio
 from tests.sweep.quasipolynomial import ONE, S, delayed, determinant
 from tests.sweep.root_oracle import LambertFactor, Spectrum, Undecided
@@ -105,3 +106,22 @@ def test_the_margins_of_a_delayed_integrator():
     assert gm[:3] == pytest.approx(np.pi * np.array([1, 5, 9]), rel=1e-12)
     assert pm == pytest.approx([90 - np.degrees(0.5)], rel=1e-12)
     assert crossovers == pytest.approx([0.5], rel=1e-12)
+
+
+@pytest.mark.parametrize(("power", "rate"), [(0, 0), (3, 0), (0, 2), (2, -3), (0, -1 + 9j)])
+def test_the_transform_of_a_kernel_and_its_bound(power, rate):
+    kernel = Kernel(0.7, (0.5, 2), power, rate)
+    s = rate + np.array([0, 1e-9, 2.6, -2.6, 2.7, -2.7, 2.6j, 2.7j, 1 + 20j])
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    theta = 1.25 + 0.75 * nodes
+    terms = 0.75 * weights * kernel(theta) * np.exp(-s[:, None] * theta)
+    assert np.all(abs(kernel.transform(s) - terms.sum(axis=1)) < 1e-13 * abs(terms).sum(axis=1))
+    assert np.all(abs(kernel.transform(s)) <= kernel.bound(s.real, abs(s)))
+
+
+def test_a_hold_has_the_roots_of_its_numerator_except_0():
+    held = Spectrum([KernelPolynomial(S + 1 + 3 * TRANSFORM, moving_average((0, 2)))])
+    lumped = Spectrum([2 * S * (S + 1) + 3 * (1 - delayed(2))])
+    expected = [value for value in listed(lumped.right_of(-2.5)) if value]
+    assert len(expected) > 4
+    assert_same_roots(listed(held.right_of(-2.5)), expected, 1e-11)
