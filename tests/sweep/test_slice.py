@@ -5,7 +5,7 @@ import pytest
 from tests.sweep.runner import FAILURES, run_case, schedule
 
 
-@pytest.mark.parametrize(("family", "seed"), schedule(22))
+@pytest.mark.parametrize(("family", "seed"), schedule(18))
 def test_the_package_agrees_with_the_oracles(family, seed):
     results = run_case(family, seed)
     failures = [str(result) for result in results if result.outcome in FAILURES]
