@@ -25,7 +25,7 @@ _LEAST_DAMPING = 1e-3
 
 
 def finite_spectrum(block: Realization, guesses: Array, left: float) -> Array | None:
-    """Return the roots of a dense block, if det Delta is a polynomial whose roots are stable.
+    """Return the roots of a dense block, if det Delta is a polynomial with none near the axis.
 
     `guesses` has the scale of each root. At the real part `left` the delayed terms have their full
     size, so that a weak one cannot pass for none.
@@ -47,7 +47,7 @@ def finite_spectrum(block: Realization, guesses: Array, left: float) -> Array | 
         )
         if not _misfit(samples, leading, roots).max() < 1:
             return None
-    if np.any(roots.real > -_LEAST_DAMPING * np.maximum(np.abs(roots), rate)):
+    if np.any(np.abs(roots.real) < _LEAST_DAMPING * np.maximum(np.abs(roots), rate)):
         return None
     # An error in a root counts against the distance to it, which the rounding of f does not show.
     farther = sample(block, left + 1j * rate * np.geomspace(1.3, 50, 8), 0.0)

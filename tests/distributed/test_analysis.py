@@ -65,6 +65,18 @@ def test_a_predictor_places_poles_far_beyond_the_rate_of_its_delay(poles):
     assert_allclose(loop.poles(), poles, rtol=1e-7)
 
 
+@pytest.mark.parametrize("gain", [3, -3])
+def test_a_predictor_with_integral_action_has_all_its_roots_listed(gain):
+    L = cd.delay(1) / s * cd.feedback(gain + 1 / s, cd.distributed_delay(1, 1))
+    assert_allclose(cd.feedback(L).poles(), np.sort(np.roots([1, gain, 1]))[::-1])
+
+
+def test_a_hold_still_cancels_the_poles_of_a_digital_integrator():
+    z = cd.delay(1)
+    typed, plain = hold(1) * z * 0.3 / (1 - z) * hold(1), hold(1) * z * 0.3 / s
+    assert cd.delay_margin(typed) == pytest.approx(cd.delay_margin(plain), rel=1e-9)
+
+
 def test_a_predictor_that_is_not_exact_has_more_roots():
     past = cd.distributed_delay(np.exp, 1)
     loop = cd.feedback(cd.delay(1) / (s - 1) * cd.feedback(2, past) * np.e * (1 + 1e-3))

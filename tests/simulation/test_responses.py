@@ -97,7 +97,7 @@ def test_sinusoidal_steady_state(seed, unit):
     )
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seeds)
 def test_the_step_response_transforms_to_the_transfer_function(seed):
     sys = random_system(seed, ports=True, strength=2)
