@@ -10,6 +10,7 @@ from .._linalg.matrices import Array
 from .._model.descriptor import normal_form, semi_explicit
 from .._model.realization import Realization
 from .exact import TooManyPathsError, exact_recurrence
+from .feedforward import feedforward_recurrence
 from .holds import Hold, causal, in_samples
 from .loops import loop_model
 from .retiming import has_delay_in_a_loop, toward_inputs, toward_outputs
@@ -69,10 +70,12 @@ def _smallest_exact_model(system: Realization, hold: Hold) -> tuple[Lines, Array
     """
     places = [(system, np.zeros(system.nstates))]
     places += [x for x in (toward_inputs(system), toward_outputs(system)) if x[1].any()]
+    spread = any(part.is_distributed for part in (system.A, system.B, system.C))
+    recurrence = feedforward_recurrence if spread else exact_recurrence
     models, refusals = [], []
     for moved, clock in places:
         try:
-            models.append((shortest_lines(causal(exact_recurrence(moved, hold))), clock))
+            models.append((shortest_lines(causal(recurrence(moved, hold))), clock))
         except TooManyPathsError as error:
             refusals.append(error)
     if not models:

@@ -18,7 +18,8 @@ from .._kernels.lags import SAME_DELAY
 from .._linalg.matrices import Array
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
-from .holds import Hold, held, looking_back, sampled_input
+from .holds import Hold, held, sampled_input
+from .mesh import looking_back
 
 #: Most distinct delays with which states are read, and most copies of states.
 _MAX_LAGS, _MAX_COPIES = 200, 2000
@@ -27,13 +28,22 @@ _STIFF = 1e3
 #: Below this norm, so many terms of the exponential series reach rounding.
 _SERIES_NORM, _SERIES_TERMS = 0.25, 12
 
+TOO_MANY_PATHS = (
+    "The system has too many paths with different delays to be sampled exactly. "
+    "Reduce it with balred_delay, and sample that."
+)
+OVERFLOW = "The response overflows within one sample: the system is unstable. Shorten Ts."
+
 
 class TooManyPathsError(ValueError):
     """The delays in series add up in more ways than can be followed."""
 
 
 def exact_recurrence(system: Realization, hold: Hold) -> Realization:
-    """Return the recurrence for x[k] = x(k). The system has E = I and its time in samples."""
+    """Return the recurrence for x[k] = x(k).
+
+    The system has E = I and its time in samples. Only D may have distributed terms.
+    """
     n, feedthrough = system.nstates, sampled_input(hold, system.D)
     if n == 0:
         return Realization.static(feedthrough)
@@ -63,7 +73,7 @@ class _Copies:
             blocks[i][j] += system.A.terms[delay][np.ix_(lags[i][1], lags[j][1])]
         self._F = np.block(blocks)
         self._G = DelayedMatrix.block([[system.B[rows, :].delayed(lag)] for lag, rows in lags])
-        self._paths = _reachability(self._F)
+        self._paths = reachability(self._F)
         self._integrals = cache(self._compute_integrals)
         self._flow = cache(self._compute_flow)
 
@@ -124,7 +134,7 @@ def _states_read(
     Also return to which of them each one leads through each term of A, and the most delays that
     lie in series.
     """
-    n, upstream = system.nstates, _reachability(system.A.instantaneous)
+    n, upstream = system.nstates, reachability(system.A.instantaneous)
     lags, read, links = [0.0], [np.ones(n, dtype=bool)], {}
     front, depth = {0: read[0]}, 0
     while True:
@@ -143,14 +153,11 @@ def _states_read(
         if not following:
             return list(zip(lags, map(np.flatnonzero, read), strict=True)), links, depth
         if len(lags) > _MAX_LAGS or np.sum(read[1:]) > _MAX_COPIES:
-            raise TooManyPathsError(
-                "The system has too many paths with different delays to be sampled exactly. "
-                "Reduce it with balred_delay, and sample that."
-            )
+            raise TooManyPathsError(TOO_MANY_PATHS)
         front, depth = following, depth + 1
 
 
-def _reachability(matrix: Array) -> Array:
+def reachability(matrix: Array) -> Array:
     """Return 1 where some power of `matrix` can have an entry, and 0 elsewhere."""
     paths = np.sign(np.abs(matrix) + np.eye(len(matrix)))
     while not np.array_equal(longer := np.sign(paths @ paths), paths):
@@ -163,9 +170,7 @@ def _exponential(matrix: Array) -> Array:
         stiff = np.linalg.norm(matrix, 1) > _STIFF
         result = _stiff_exponential(matrix) if stiff else scipy.linalg.expm(matrix)
     if not np.isfinite(result).all():
-        raise OverflowError(
-            "The response overflows within one sample: the system is unstable. Shorten Ts."
-        )
+        raise OverflowError(OVERFLOW)
     return result
 
 

@@ -1,43 +1,40 @@
-"""The input between the samples, and delays as whole samples and a fraction."""
+"""The input between the samples, and the system with its time in samples."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from .._kernels.lags import SAME_DELAY
+from .._kernels.lags import Lag, Profile
 from .._linalg.matrices import Array
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
+from .mesh import Mesh, looking_back, rounded
+from .windows import windows
 
 Hold: TypeAlias = Literal["zoh", "foh"]
+
+#: Between two samples the input is a straight line, which two nodes hold.
+_LINE = Mesh(np.array([0.0, 1.0]), 2)
 
 
 def in_samples(normal: Realization, period: float) -> Realization:
     """Return a dense normal form with the sampling period as its unit of time."""
     rates = np.where(normal.E.diagonal() != 0, period, 1.0)[:, None]
 
+    def scaled(lag: Lag) -> Lag:
+        if isinstance(lag, Profile):
+            return Profile(rounded(lag.start / period), rounded(lag.end / period), lag.degree)
+        return rounded(lag / period)
+
     def converted(matrix: DelayedMatrix, factor: Array | float) -> DelayedMatrix:
-        terms = ((rounded(h / period), factor * term) for h, term in matrix.terms.items())
+        terms = ((scaled(h), factor * term) for h, term in matrix.terms.items())
         return DelayedMatrix(terms, matrix.shape)
 
     A, B = converted(normal.A, rates), converted(normal.B, rates)
     return Realization(A, B, converted(normal.C, 1.0), converted(normal.D, 1.0), normal.E)
-
-
-def rounded(delay: float) -> float:
-    """Return a delay that is whole but for rounding, as 0.3 / 0.1 is, as that whole number."""
-    whole = float(round(delay))
-    return whole if abs(delay - whole) <= SAME_DELAY * delay else delay
-
-
-def looking_back(delay: float) -> tuple[int, float]:
-    """Return j and 0 <= f <= 1 such that the time k - `delay` is k - j + f."""
-    delay = rounded(delay)
-    return math.ceil(delay), math.ceil(delay) - delay
 
 
 def held(hold: Hold, back: int, value: Array, moment: Array) -> DelayedMatrix:
@@ -53,11 +50,34 @@ def held(hold: Hold, back: int, value: Array, moment: Array) -> DelayedMatrix:
 
 def sampled_input(hold: Hold, matrix: DelayedMatrix) -> DelayedMatrix:
     """Return sum_h M_h u(k - h) in terms of the samples. At a jump, u has its new value."""
-    total = DelayedMatrix.zeros(*matrix.shape)
-    for delay, term in matrix.terms.items():
+    total = _spread_input(hold, matrix, np.zeros(1))
+    for delay, term in matrix.lumped.terms.items():
         back, fraction = looking_back(delay)
         total += held(hold, back, term, fraction * term)
     return total
+
+
+def input_at_nodes(hold: Hold, matrix: DelayedMatrix, mesh: Mesh) -> DelayedMatrix:
+    """Return the same at the nodes after k, with the rows of each node together."""
+    total = _spread_input(hold, matrix, mesh.times)
+    for delay, term in matrix.lumped.terms.items():
+        for back, rows in mesh.looking_back(delay):
+            phases = rows * (mesh.times + (back - delay))
+            total += held(hold, back, *(np.kron(x[:, None], term) for x in (rows, phases)))
+    return total
+
+
+def _spread_input(hold: Hold, matrix: DelayedMatrix, times: Array) -> DelayedMatrix:
+    """Return what the distributed terms make of the input, at the `times` after k."""
+    shape = len(times) * matrix.shape[0], matrix.shape[1]
+    terms: list[tuple[int, Array]] = []
+    for back, weights, factors in windows(matrix, _LINE, times):
+        value, moment = (
+            np.tensordot(weights @ signal, factors, (0, 0)).reshape(shape)
+            for signal in (np.ones(2), _LINE.times)
+        )
+        terms += held(hold, back, value, moment).terms.items()
+    return DelayedMatrix(terms, shape)
 
 
 def causal(recurrence: Realization) -> Realization:

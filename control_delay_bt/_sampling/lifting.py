@@ -7,26 +7,26 @@ coefficients of a few *shapes*: functions on one interval, fitted to the system'
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.polynomial import legendre
 from scipy.sparse.linalg import splu
 
+from .._kernels.lags import Lag, Profile, latest
 from .._linalg.matrices import Array, is_singular
 from .._model.delayed_matrix import CANCELLED, DelayedMatrix
 from .._model.realization import Realization
-from .holds import Hold, held, looking_back, sampled_input
-from .mesh import DERIVATIVE, SAME_INSTANT, STAGES, WEIGHTS, Mesh
+from .holds import Hold, input_at_nodes, sampled_input
+from .mesh import SAME_INSTANT, STAGES, Mesh, looking_back
+from .windows import at_sample, in_series, readings
 
 #: Beside the responses, a polynomial of degree k is fitted with this weight to the power k. That
 #: gives shapes to a channel that no input reaches.
 _POLYNOMIAL_WEIGHT = 1e-3
 
 
-def channels_of(A: DelayedMatrix) -> tuple[Array, dict[float, Array]]:
+def channels_of(A: DelayedMatrix) -> tuple[Array, DelayedMatrix]:
     """Return R and the L_h of the delayed terms A_h = L_h R.
 
     The rows of R are rows of the A_h. Those of long delays are taken first, so that a channel
@@ -34,16 +34,29 @@ def channels_of(A: DelayedMatrix) -> tuple[Array, dict[float, Array]]:
     """
     n = A.shape[0]
     R, factors = np.empty((0, n)), {}
-    for delay, term in reversed(A.delayed_terms.items()):
-        sizes = np.linalg.norm(term, axis=1, keepdims=True)
-        rows, known = term / np.where(sizes > 0, sizes, 1), np.linalg.qr(R.T)[0]
+    groups: list[dict[Lag, Array]] = [{h: term} for h, term in A.lumped.delayed_terms.items()]
+    for span, matrices in A.kernels.items():
+        groups.append({Profile(*span, degree): term for degree, term in enumerate(matrices)})
+    for group in sorted(groups, key=lambda group: -latest(next(iter(group)))):
+        # The profiles of a span share their scale, or the rounding of a small one would count.
+        sizes = np.linalg.norm(list(group.values()), axis=2, keepdims=True).max(axis=0)
+        rows = np.vstack([term / np.where(sizes > 0, sizes, 1) for term in group.values()])
+        known = np.linalg.qr(R.T)[0]
         triangle, order = scipy.linalg.qr(
             (rows - rows @ known @ known.T).T, mode="r", pivoting=True
         )
-        R = np.vstack([R, rows[order[np.abs(triangle.diagonal()) > n * CANCELLED]]])
+        new = np.flatnonzero(np.abs(triangle.diagonal()) > n * CANCELLED)
+        R = np.vstack([R, rows[order[new]]])
         shares = np.linalg.lstsq(R.T, rows.T, rcond=0)[0].T
-        factors[delay] = sizes * np.where(np.abs(shares) > CANCELLED, shares, 0)
-    return R, {h: np.pad(L, [(0, 0), (0, len(R) - L.shape[1])]) for h, L in factors.items()}
+        for lag, part in zip(group, np.split(shares, len(group)), strict=True):
+            factors[lag] = sizes * np.where(np.abs(part) > CANCELLED, part, 0)
+    terms = [(lag, np.pad(L, [(0, 0), (0, len(R) - L.shape[1])])) for lag, L in factors.items()]
+    return R, DelayedMatrix(terms, (n, len(R)))
+
+
+def reach_of(factors: DelayedMatrix) -> Array:
+    """Return the longest delay with which each channel is read."""
+    return np.max([latest(lag) * L.any(axis=0) for lag, L in factors.terms.items()], axis=0)
 
 
 class Interval:
@@ -55,33 +68,27 @@ class Interval:
     def __init__(self, system: Realization, hold: Hold, mesh: Mesh) -> None:
         self._system, self._hold, self._mesh = system, hold, mesh
         self._split = int(np.count_nonzero(system.E.diagonal()))
-        self._R, self._factors = channels_of(system.A)
+        self._R, factors = channels_of(system.A)
+        self._reach = reach_of(factors)
         nodes, pieces = len(mesh.times), len(mesh.lengths)
         self._channels = sp.kron(sp.eye_array(nodes), self._R, format="csr")
 
         # Each piece starts from the last node of the one before it, and the first from x(k).
         onward = np.zeros((STAGES, STAGES))
-        onward[:, -1] = DERIVATIVE[:, 0]
+        onward[:, -1] = mesh.derivative[:, 0]
         derivative = sp.diags_array(np.repeat(1 / mesh.lengths, STAGES)) @ (
-            sp.kron(sp.eye_array(pieces), DERIVATIVE[:, 1:])
+            sp.kron(sp.eye_array(pieces), mesh.derivative[:, 1:])
             + sp.kron(sp.eye_array(pieces, k=-1), onward)
         )
-        first = np.pad(DERIVATIVE[:, :1] / mesh.lengths[0], [(0, nodes - STAGES), (0, 0)])
+        first = np.pad(mesh.derivative[:, :1] / mesh.lengths[0], [(0, nodes - STAGES), (0, 0)])
         self._start = np.kron(-first, system.E[:, : self._split])
 
         #: The terms of the equations, by the number of samples that they look back.
         self._past: dict[int, sp.csr_array] = {}
-        for delay, L in self._factors.items():
-            for back, rows in self._looking_back(delay):
-                times, sides = mesh.times + (back - delay), mesh.inside + (back - delay)
-                reading = sp.diags_array(1.0 * rows) @ mesh.interpolation(times, sides)
-                term = sp.kron(reading, L, format="csr")
-                self._past[back] = self._past[back] + term if back in self._past else term
-        self._inputs = DelayedMatrix.zeros(nodes * system.nstates, system.ninputs)
-        for delay, B in system.B.terms.items():
-            for back, rows in self._looking_back(delay):
-                phases = rows * (mesh.times + (back - delay))
-                self._inputs += held(hold, back, *(np.kron(x[:, None], B) for x in (rows, phases)))
+        for back, reading, L in readings(factors, mesh):
+            term = sp.kron(reading, L, format="csr")
+            self._past[back] = self._past[back] + term if back in self._past else term
+        self._inputs = input_at_nodes(hold, system.B, mesh)
 
         whole = sp.kron(derivative, system.E) - sp.kron(sp.eye_array(nodes), system.A.instantaneous)
         if 0 in self._past:
@@ -149,40 +156,30 @@ class Interval:
         eye = np.eye(states.shape[1])
         outputs = sampled_input(self._hold, D) @ eye[-system.ninputs :]
         outputs += DelayedMatrix.constant(C.instantaneous[:, x] @ eye[x])
-        for delay, term in C.delayed_terms.items():
+        for delay, term in C.lumped.delayed_terms.items():
             back, fraction = looking_back(delay)
             time = np.array([fraction])
             weights = self._mesh.interpolation(time, time + 2 * SAME_INSTANT).toarray()
             outputs += (np.kron(weights, term) @ states).delayed(back)
-        return outputs
+        return outputs + in_series(at_sample(C, self._mesh), states, system.noutputs)
 
     def _step_responses(self, samples: int) -> Array:
         """Return the channels at the nodes, as (samples, nodes and channels, inputs)."""
         n, m = self._system.B.shape
-        channels, state = (
-            np.zeros((samples, self._channels.shape[0], m)),
-            np.zeros((self._split, m)),
-        )
+        backs, past = np.array(list(self._past)), sp.hstack(list(self._past.values()), format="csr")
+        rest = backs.max()
+        channels = np.zeros((rest + samples, self._channels.shape[0], m))
+        state, step = np.zeros((self._split, m)), np.zeros(self._inputs.shape)
+        # The step comes at the second sample, after the ramp of a hold.
         for k in range(samples):
-            forcing = self._start @ state
-            for back, term in self._inputs.terms.items():
-                if back < k:  # the step comes at the second sample, after the ramp of a hold
-                    forcing += term
-            for back, term in self._past.items():
-                if back <= k:
-                    forcing += term @ channels[k - back]
-            states = self._solve(forcing)
-            channels[k], state = self._channels @ states, states[-n:][: self._split]
-        return channels
+            step += self._inputs.terms.get(k - 1, 0)
+            read = past @ channels[rest + k - backs].reshape(-1, m)
+            states = self._solve(self._start @ state + step + read)
+            channels[rest + k], state = self._channels @ states, states[-n:][: self._split]
+        return channels[rest:]
 
     def _solve(self, forcing: Array) -> Array:
         return self._solver.solve(self._scale * forcing)
-
-    def _looking_back(self, delay: float) -> Iterator[tuple[int, Array]]:
-        """Yield how many samples back the nodes read with this delay, and which nodes do."""
-        backs = -np.floor(self._mesh.inside - delay).astype(int)
-        for back in np.unique(backs):
-            yield int(back), backs == back
 
     def _weights(self, channel: int) -> Array:
         """Return the weights of the nodes in a fit: zero where the channel is not read later."""
@@ -190,6 +187,6 @@ class Interval:
         if self._split < self._system.nstates:
             # A value comes back unsmoothed, however short the piece that holds it.
             lengths = lengths + 1 / len(lengths)
-        longest = max(delay for delay, L in self._factors.items() if L[:, channel].any())
+        longest = self._reach[channel]
         lengths = lengths * ((edges[1:] > 1 - longest + SAME_INSTANT) | (edges[1:] == 1))
-        return np.outer(lengths / lengths.sum(), WEIGHTS).ravel()
+        return np.outer(lengths / lengths.sum(), self._mesh.weights).ravel()

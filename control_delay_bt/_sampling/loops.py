@@ -17,7 +17,7 @@ from .._projection.large_spectrum import Spectrum
 from .._simulation.horizon import default_times
 from .._simulation.integrator import Drive, simulate
 from .holds import Hold, causal, in_samples
-from .lifting import Interval, channels_of
+from .lifting import Interval, channels_of, reach_of
 from .mesh import STAGES, Mesh, kinks, mesh_edges
 from .shift_states import Lines, shortest_lines
 
@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 _MAX_STATES = 2500
 #: Most pieces of a mesh, and most entries in the collocation equations of all its pieces.
 _MAX_PIECES, _MAX_ENTRIES = 600, 1e7
+#: Most weights with which the kernels read the past.
+_MAX_LINKS = 3e7
 #: The comparison covers at least this many passes round the loop, and this many samples.
 _PASSES, _MIN_SAMPLES = 12, 100
 #: It follows a slow response no further than this, and growth or fading jumps for a factor e^12.
@@ -75,8 +77,7 @@ def loop_model(
             "the delays, or filter the loop so that it rolls off."
         )
     exact = _ExactResponse(spectrum, period, hold)
-    rates, best = _rates(system), np.inf
-    most = min(_MAX_PIECES, int(_MAX_ENTRIES / (STAGES * system.nstates) ** 2))
+    rates, best, most = _rates(system), np.inf, _most_pieces(system)
     fitted = min(exact.samples, max(_FIT_SAMPLES, _FIT_PASSES * math.ceil(max(system.delays))))
     for level in count():
         if (edges := mesh_edges(system, rates, level, most)) is None:
@@ -162,10 +163,20 @@ class _ExactResponse:
         return bool(abs(radius * np.exp(-self._growth) - 1) < _EIGENVALUE_BLUR)
 
 
+def _most_pieces(system: Realization) -> int:
+    """Return how many pieces a mesh may have. A kernel links each of them with all the others."""
+    most = min(_MAX_PIECES, int(_MAX_ENTRIES / (STAGES * system.nstates) ** 2))
+    factors = channels_of(system.A)[1] if system.A.is_distributed else system.A
+    links = sum(
+        (end - start + 1) * np.count_nonzero(np.any(matrices, axis=0))
+        for (start, end), matrices in factors.kernels.items()
+    )
+    return min(most, int(math.sqrt(_MAX_LINKS / links) / STAGES)) if links else most
+
+
 def _past_length(system: Realization) -> int:
     """Return how many samples of the channels the delays span."""
-    reach = [delay * L.any(axis=0) for delay, L in channels_of(system.A)[1].items()]
-    return int(np.ceil(np.max(reach, axis=0)).sum())
+    return int(np.ceil(reach_of(channels_of(system.A)[1])).sum())
 
 
 def _rates(system: Realization) -> Array:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
+from collections.abc import Iterator
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import legendre
 
+from .._kernels.lags import SAME_DELAY
 from .._linalg.matrices import Array
 from .._model.realization import Realization
-from .holds import looking_back
 
 #: Radau nodes in a piece. The last one is its end.
 STAGES = 7
@@ -22,34 +25,61 @@ _SHORTEST = 1e-7
 #: The coarsest mesh follows this many kinks, and gives a piece this many radians of any mode.
 _KINKS, _RADIANS = 8, 2.0
 
-NODES = np.append(np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]))[:-1] + 1, 2) / 2
-_TO_SERIES = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1))
-#: The weights of Radau quadrature on (0, 1).
-WEIGHTS = _TO_SERIES[0]
-_POINTS = legendre.legvander(2 * np.append(0, NODES) - 1, STAGES)
-#: From the values at 0 and at the nodes to the derivatives at the nodes.
-DERIVATIVE = 2 * _POINTS[1:, :-1] @ legendre.legder(np.linalg.inv(_POINTS))
+
+def rounded(delay: float) -> float:
+    """Return a delay that is whole but for rounding, as 0.3 / 0.1 is, as that whole number."""
+    whole = float(round(delay))
+    return whole if abs(delay - whole) <= SAME_DELAY * delay else delay
+
+
+def looking_back(delay: float) -> tuple[int, float]:
+    """Return j and 0 <= f <= 1 such that the time k - `delay` is k - j + f."""
+    delay = rounded(delay)
+    return math.ceil(delay), math.ceil(delay) - delay
+
+
+@cache
+def _radau(stages: int) -> tuple[Array, Array, Array]:
+    """Return the nodes in (0, 1], and the maps from values to a series and to derivatives."""
+    nodes = np.append(np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]))[:-1] + 1, 2) / 2
+    to_series = np.linalg.inv(legendre.legvander(2 * nodes - 1, stages - 1))
+    points = legendre.legvander(2 * np.append(0, nodes) - 1, stages)
+    return nodes, to_series, 2 * points[1:, :-1] @ legendre.legder(np.linalg.inv(points))
 
 
 class Mesh:
     """Pieces of (0, 1). A signal is known by its values at the nodes of all of them."""
 
-    def __init__(self, edges: Array) -> None:
-        self.edges, self.lengths = edges, np.diff(edges)
-        self.times = (edges[:-1, None] + np.outer(self.lengths, NODES)).ravel()
+    def __init__(self, edges: Array, stages: int = STAGES) -> None:
+        self.edges, self.lengths, self.stages = edges, np.diff(edges), stages
+        nodes, self._to_series, derivative = _radau(stages)
+        #: The weights of Radau quadrature on (0, 1).
+        self.weights = self._to_series[0]
+        #: From the values at 0 and at the nodes of (0, 1) to the derivatives at the nodes.
+        self.derivative = derivative
+        self.times = (edges[:-1, None] + np.outer(self.lengths, nodes)).ravel()
         #: The same, a little earlier, so that the end of a piece lies before a jump there.
         self.inside = self.times - np.repeat(
-            np.minimum(2 * SAME_INSTANT, self.lengths / 100), STAGES
+            np.minimum(2 * SAME_INSTANT, self.lengths / max(100, 2 / nodes[0])), stages
         )
+
+    def looking_back(self, delay: float) -> Iterator[tuple[int, Array]]:
+        """Yield how many samples back the nodes read with this delay, and which nodes do."""
+        backs = -np.floor(self.inside - delay).astype(int)
+        for back in np.unique(backs):
+            yield int(back), backs == back
+
+    def basis(self, shares: Array) -> Array:
+        """Return the weights of the nodes of a piece at these shares of it, along a new axis."""
+        return legendre.legvander(2 * np.clip(shares, 0, 1) - 1, self.stages - 1) @ self._to_series
 
     def interpolation(self, times: Array, sides: Array) -> sp.csr_array:
         """Return the map from a signal to its values at `times`, in the pieces of `sides`."""
         piece = np.searchsorted(self.edges[1:-1], sides)
-        shares = np.clip((times - self.edges[piece]) / self.lengths[piece], 0, 1)
-        weights = legendre.legvander(2 * shares - 1, STAGES - 1) @ _TO_SERIES
-        columns = STAGES * piece[:, None] + np.arange(STAGES)
+        weights = self.basis((times - self.edges[piece]) / self.lengths[piece])
+        columns = self.stages * piece[:, None] + np.arange(self.stages)
         return sp.csr_array(
-            (weights.ravel(), columns.ravel(), STAGES * np.arange(len(times) + 1)),
+            (weights.ravel(), columns.ravel(), self.stages * np.arange(len(times) + 1)),
             shape=(len(times), len(self.times)),
         )
 
@@ -57,20 +87,56 @@ class Mesh:
 def mesh_edges(system: Realization, rates: Array, level: int, most: int) -> Array | None:
     """Return the edges of the mesh of a `level` from 0 on, or None if that has too many pieces.
 
-    Pieces end on the kinks. They are short enough for each of the modes with these `rates`, for as
-    long as it lasts after a kink. Each level follows four times the kinks, with half the lengths.
+    Each level follows four times the kinks, with half the lengths.
+    """
+    found, paces = kinks(system, _KINKS * 4**level)[0], kernel_paces(system, STAGES)
+    return graded_edges(found, rates, paces, STAGES, _RADIANS, 2**level, _SHORTEST, most)
+
+
+def graded_edges(
+    kinks: Array,
+    rates: Array,
+    paces: list[tuple[float, float]],
+    stages: int,
+    radians: float,
+    fineness: int,
+    shortest: float,
+    most: int,
+) -> Array | None:
+    """Return the edges of pieces that end on the kinks, or None if there are more than `most`.
+
+    They span `radians` over `fineness` of each of the modes with these `rates`, and of each kernel
+    with these `paces`, for as long as it lasts after a kink.
     """
     edges = [0.0]
-    for start, end in pairwise([*kinks(system, _KINKS * 4**level)[0], 1.0]):
+    for start, end in pairwise([*kinks, 1.0]):
         while edges[-1] < end:
-            # A mode that has decayed by exp(-d) allows a piece exp(d / STAGES) times as long.
-            decay = np.minimum(np.maximum(-rates.real, 0) * (edges[-1] - start), 100 * STAGES)
-            pace = (np.abs(rates) * np.exp(-decay / (STAGES * 2**level))).max(initial=_RADIANS)
-            length = max(_RADIANS / pace / 2**level, _SHORTEST)
+            # A mode that has decayed by exp(-d) allows a piece exp(d / stages) times as long.
+            decay = np.minimum(np.maximum(-rates.real, 0) * (edges[-1] - start), 100 * stages)
+            pace = (np.abs(rates) * np.exp(-decay / (stages * fineness))).max(initial=radians)
+            pace = max([pace, *(rate for rate, lasts in paces if edges[-1] - start < lasts)])
+            length = max(radians / pace / fineness, shortest)
             edges.append(end if edges[-1] + 1.2 * length > end else edges[-1] + length)
             if len(edges) > most:
                 return None
     return np.array(edges)
+
+
+def kernel_paces(system: Realization, orders: int) -> list[tuple[float, float]]:
+    """Return a rate for each kernel that drives the states, and the length of its span.
+
+    The first `orders` derivatives of each entry are no larger than those of a mode of that rate.
+    """
+    paces = []
+    for (start, end), matrices in [*system.A.kernels.items(), *system.B.kernels.items()]:
+        stack = np.array(matrices)
+        series = stack[:, stack.any(axis=0)]
+        series, rate = series / np.abs(series).sum(axis=0), 0.0
+        for order in range(1, min(orders + 1, len(stack))):
+            series = legendre.legder(series)
+            rate = max(rate, np.abs(series).sum(axis=0).max() ** (1 / order))
+        paces.append((2 * rate / (end - start), end - start))
+    return paces
 
 
 def kinks(system: Realization, count: int) -> tuple[Array, bool]:

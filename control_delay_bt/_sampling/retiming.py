@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._kernels.lags import SAME_DELAY
+from .._kernels.lags import SAME_DELAY, earliest, shifted
 from .._linalg.matrices import Array
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
@@ -44,16 +44,17 @@ def toward_inputs(system: Realization) -> tuple[Realization, Array]:
 
 def _least_delays(matrix: DelayedMatrix) -> Array:
     least = np.full(matrix.shape, np.inf)
-    for delay, term in reversed(matrix.terms.items()):
-        least[term != 0] = delay
+    for lag in sorted(matrix.terms, key=earliest, reverse=True):
+        least[matrix.terms[lag] != 0] = earliest(lag)
     return least
 
 
 def _retimed(matrix: DelayedMatrix, row_clock: Array, column_clock: Array) -> DelayedMatrix:
     terms = []
-    for delay, term in matrix.terms.items():
-        start = delay + column_clock
+    for lag, term in matrix.terms.items():
+        start, at_zero = earliest(lag) + column_clock, shifted(lag, -earliest(lag))
         delays = start - row_clock[:, None]
         delays[delays <= SAME_DELAY * start] = 0
-        terms += [(new, term * (delays == new)) for new in np.unique(delays[term != 0])]
+        for new in np.unique(delays[term != 0]):
+            terms.append((shifted(at_zero, new), term * (delays == new)))
     return DelayedMatrix(terms, matrix.shape)

@@ -1,0 +1,162 @@
+"""The exact recurrence of a system that has distributed delays, and no delay inside a loop.
+
+Between two samples the states have finitely many kinks. The mesh has them all, and its pieces are
+so short that polynomials of a high degree hold every mode and every kernel to rounding. On it, the
+states follow from their samples and those of the input, one delayed link after the other. The
+kernels get no states of their own, so they add no mode.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from .._kernels.lags import SAME_DELAY, earliest, latest
+from .._linalg.matrices import Array
+from .._model.delayed_matrix import DelayedMatrix
+from .._model.realization import Realization
+from .exact import OVERFLOW, TOO_MANY_PATHS, TooManyPathsError, reachability
+from .holds import Hold, input_at_nodes, sampled_input
+from .mesh import Mesh, graded_edges, kernel_paces, looking_back
+from .windows import at_sample, in_series, readings
+
+#: With so many nodes, a piece of so many radians holds a mode to rounding.
+_STAGES, _RADIANS = 16, 3.0
+#: No piece is made shorter than this for the sake of a fast mode, which is over by then.
+_SHORTEST = 1e-12
+#: Most kinks, most pieces, and most numbers in one signal or in the weights of one kernel.
+_MAX_KINKS, _MAX_PIECES, _MAX_NUMBERS = 200, 2000, 5e7
+
+#: A signal by the number of samples that it looks back, each with shape (nodes, states, columns).
+_Signal = dict[int, Array]
+
+
+def feedforward_recurrence(system: Realization, hold: Hold) -> Realization:
+    """Return the recurrence for x[k] = x(k). The system has E = I and its time in samples."""
+    n, m, p = system.nstates, system.ninputs, system.noutputs
+    paths = reachability(system.A.instantaneous)
+    mesh = _mesh_of(system, paths)
+    nodes, flow = len(mesh.times), _Flow(system.A.instantaneous, paths, mesh)
+    links = list(readings(DelayedMatrix(system.A.delayed_terms.items(), (n, n)), mesh))
+    outputs = list(at_sample(system.C, mesh))
+    for delay, term in system.C.lumped.delayed_terms.items():
+        back, fraction = looking_back(delay)
+        if fraction:
+            time = np.array([fraction])
+            outputs.append((back, np.kron(mesh.interpolation(time, time).toarray(), term)))
+
+    def recurrence_of(front: _Signal, columns: int) -> tuple[DelayedMatrix, DelayedMatrix]:
+        """Return x[k+1] and y[k], given what reaches the states by way of no delayed link."""
+        terms = []
+        while front:
+            terms += [(back, values.reshape(-1, columns)) for back, values in front.items()]
+            forcing: _Signal = {}
+            for back, weights, term in links:
+                rows, read = term.any(axis=1), term.any(axis=0)
+                for earlier, values in front.items():
+                    if (source := values[:, read]).any():
+                        if back + earlier not in forcing:
+                            _require_room((len(terms) + len(forcing) + 1) * values.size)
+                            forcing[back + earlier] = np.zeros(values.shape)
+                        passed = term[np.ix_(rows, read)] @ source
+                        total = weights @ passed.reshape(nodes, -1)
+                        forcing[back + earlier][:, rows] += total.reshape(passed.shape)
+            front = flow.forced(forcing)
+        states = DelayedMatrix(terms, (nodes * n, columns))
+        return states[-n:, :], in_series(outputs, states, p)
+
+    A, C = recurrence_of({0: flow.free()}, n)
+    inputs = input_at_nodes(hold, system.B, mesh).terms.items()
+    B, D = recurrence_of(flow.forced({int(j): x.reshape(nodes, n, m) for j, x in inputs}), m)
+    whole = [term for term in system.C.lumped.terms.items() if not looking_back(term[0])[1]]
+    C += DelayedMatrix([(looking_back(delay)[0], term) for delay, term in whole], (p, n))
+    return Realization(A, B, C, D + sampled_input(hold, system.D))
+
+
+class _Flow:
+    """Solves x' = A x + f on a mesh by collocation, with the structural zeros of x exact."""
+
+    def __init__(self, A: Array, paths: Array, mesh: Mesh) -> None:
+        self._A, self._paths, self._mesh = A, paths, mesh
+        self._triangle, self._turn = scipy.linalg.schur(mesh.derivative[:, 1:], output="complex")
+
+    def free(self) -> Array:
+        """Return exp(A t) at the nodes."""
+        n = len(self._A)
+        return self._solve(np.eye(n), np.zeros((len(self._mesh.times), n, n)))
+
+    def forced(self, forcing: _Signal) -> _Signal:
+        """Return the states from rest."""
+        if not forcing:
+            return {}
+        joined = np.concatenate(list(forcing.values()), axis=2)
+        states = self._solve(np.zeros(joined.shape[1:]), joined)
+        return dict(zip(forcing, np.split(states, len(forcing), axis=2), strict=True))
+
+    def _solve(self, state: Array, values: Array) -> Array:
+        """Overwrite the forcing `values` with the states that start from `state`."""
+        A, triangle, eye = self._A, self._triangle, np.eye(len(self._A))
+        for length, piece in zip(
+            self._mesh.lengths, np.split(values, len(self._mesh.lengths)), strict=True
+        ):
+            reached = self._paths @ (piece.any(axis=0) | (state != 0)) > 0
+            # The unknown is the change of the state, so that an integrator keeps its value.
+            with np.errstate(all="ignore"):
+                change = np.tensordot(self._turn.conj().T, length * (piece + A @ state), 1)
+                for i in reversed(range(len(triangle))):
+                    known = change[i] - np.tensordot(triangle[i, i + 1 :], change[i + 1 :], 1)
+                    change[i] = np.linalg.solve(triangle[i, i] * eye - length * A, known)
+                piece[:] = (state + np.tensordot(self._turn, change, 1).real) * reached
+            if not np.isfinite(piece).all():
+                raise OverflowError(OVERFLOW)
+            state = piece[-1]
+        return values
+
+
+def _mesh_of(system: Realization, paths: Array) -> Mesh:
+    """Return a mesh on which the states are polynomials to rounding."""
+    n, rates = system.nstates, scipy.linalg.eigvals(system.A.instantaneous)
+    paces = kernel_paces(system, _STAGES)
+    kinks = _all_kinks(system, paths)
+    edges = graded_edges(kinks, rates, paces, _STAGES, _RADIANS, 1, _SHORTEST, _MAX_PIECES)
+    nodes = np.inf if edges is None else _STAGES * (len(edges) - 1)
+    inputs = sum(end - start + 2 for start, end in system.B.kernels)
+    links = sum(end - start + 2 for start, end in system.A.kernels)
+    _require_room(nodes * max(n * n, n * system.ninputs * inputs, links and nodes * links))
+    return Mesh(np.asarray(edges), _STAGES)
+
+
+def _all_kinks(system: Realization, paths: Array) -> Array:
+    """Return where in a sample the states have kinks, from 0 on."""
+
+    def passed(time: float, reached: Array, matrix: DelayedMatrix) -> list[tuple[float, Array]]:
+        return [
+            (time + delay, paths @ rows > 0)
+            for lag, term in matrix.delayed_terms.items()
+            if (rows := term[:, reached].any(axis=1)).any()
+            for delay in {earliest(lag), latest(lag)}
+        ]
+
+    front = [(0.0, np.ones(system.nstates, dtype=bool))]
+    front += passed(0.0, np.ones(system.ninputs, dtype=bool), system.B)
+    found = [0.0]
+    while front:
+        merged: dict[float, Array] = {}
+        for time, reached in front:
+            merged[time] = merged.get(time, reached) | reached
+        for time in merged:
+            if np.abs((np.array(found) - time + 0.5) % 1 - 0.5).min() > SAME_DELAY * time:
+                found.append(time % 1)
+        if len(found) > _MAX_KINKS:
+            raise TooManyPathsError(TOO_MANY_PATHS)
+        front = [x for time, reached in merged.items() for x in passed(time, reached, system.A)]
+    return np.sort(found)
+
+
+def _require_room(numbers: float) -> None:
+    if numbers > _MAX_NUMBERS:
+        raise TooManyPathsError(
+            "The system has distributed delays, and too many states, or modes or kernels that vary "
+            "too quickly within one sample, to be sampled exactly. Reduce it with balred_delay and "
+            "sample that, or choose a Ts nearer to the spans and to the periods of the modes."
+        )
