@@ -9,6 +9,7 @@ import numpy as np
 from .._linalg.matrices import Array
 from .._model.descriptor import normal_form, semi_explicit
 from .._model.realization import Realization
+from .antiderivatives import recurrence_by_parts
 from .exact import TooManyPathsError, exact_recurrence
 from .feedforward import feedforward_recurrence
 from .holds import Hold, causal, in_samples
@@ -70,17 +71,22 @@ def _smallest_exact_model(system: Realization, hold: Hold) -> tuple[Lines, Array
     """
     places = [(system, np.zeros(system.nstates))]
     places += [x for x in (toward_inputs(system), toward_outputs(system)) if x[1].any()]
-    spread = any(part.is_distributed for part in (system.A, system.B, system.C))
-    recurrence = feedforward_recurrence if spread else exact_recurrence
     models, refusals = [], []
     for moved, clock in places:
         try:
-            models.append((shortest_lines(causal(recurrence(moved, hold))), clock))
+            models.append((shortest_lines(causal(_recurrence(moved, hold))), clock))
         except TooManyPathsError as error:
             refusals.append(error)
     if not models:
         raise refusals[0]
     return min(models, key=lambda model: model[0].nstates)
+
+
+def _recurrence(system: Realization, hold: Hold) -> Realization:
+    """Return the exact recurrence, by matrix exponentials wherever the kernels allow that."""
+    if not any(part.is_distributed for part in (system.A, system.B, system.C)):
+        return exact_recurrence(system, hold)
+    return recurrence_by_parts(system, hold) or feedforward_recurrence(system, hold)
 
 
 def _require_room(nstates: float, remedy: str) -> None:

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from numpy.polynomial import legendre
 from scipy.sparse.linalg import splu
 
-from .._kernels.lags import Lag, Profile, latest
 from .._linalg.matrices import Array, is_singular
-from .._model.delayed_matrix import CANCELLED, DelayedMatrix
+from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
+from .channels import channels_of, reach_of
 from .holds import Hold, input_at_nodes, sampled_input
 from .mesh import SAME_INSTANT, STAGES, Mesh, looking_back
 from .windows import at_sample, in_series, readings
@@ -24,39 +24,6 @@ from .windows import at_sample, in_series, readings
 #: Beside the responses, a polynomial of degree k is fitted with this weight to the power k. That
 #: gives shapes to a channel that no input reaches.
 _POLYNOMIAL_WEIGHT = 1e-3
-
-
-def channels_of(A: DelayedMatrix) -> tuple[Array, DelayedMatrix]:
-    """Return R and the L_h of the delayed terms A_h = L_h R.
-
-    The rows of R are rows of the A_h. Those of long delays are taken first, so that a channel
-    which only short delays read needs only a short past.
-    """
-    n = A.shape[0]
-    R, factors = np.empty((0, n)), {}
-    groups: list[dict[Lag, Array]] = [{h: term} for h, term in A.lumped.delayed_terms.items()]
-    for span, matrices in A.kernels.items():
-        groups.append({Profile(*span, degree): term for degree, term in enumerate(matrices)})
-    for group in sorted(groups, key=lambda group: -latest(next(iter(group)))):
-        # The profiles of a span share their scale, or the rounding of a small one would count.
-        sizes = np.linalg.norm(list(group.values()), axis=2, keepdims=True).max(axis=0)
-        rows = np.vstack([term / np.where(sizes > 0, sizes, 1) for term in group.values()])
-        known = np.linalg.qr(R.T)[0]
-        triangle, order = scipy.linalg.qr(
-            (rows - rows @ known @ known.T).T, mode="r", pivoting=True
-        )
-        new = np.flatnonzero(np.abs(triangle.diagonal()) > n * CANCELLED)
-        R = np.vstack([R, rows[order[new]]])
-        shares = np.linalg.lstsq(R.T, rows.T, rcond=0)[0].T
-        for lag, part in zip(group, np.split(shares, len(group)), strict=True):
-            factors[lag] = sizes * np.where(np.abs(part) > CANCELLED, part, 0)
-    terms = [(lag, np.pad(L, [(0, 0), (0, len(R) - L.shape[1])])) for lag, L in factors.items()]
-    return R, DelayedMatrix(terms, (n, len(R)))
-
-
-def reach_of(factors: DelayedMatrix) -> Array:
-    """Return the longest delay with which each channel is read."""
-    return np.max([latest(lag) * L.any(axis=0) for lag, L in factors.terms.items()], axis=0)
 
 
 class Interval:
@@ -86,7 +53,7 @@ class Interval:
         #: The terms of the equations, by the number of samples that they look back.
         self._past: dict[int, sp.csr_array] = {}
         for back, reading, L in readings(factors, mesh):
-            term = sp.kron(reading, L, format="csr")
+            term = sp.kron(sp.csr_array(reading), L, format="csr")
             self._past[back] = self._past[back] + term if back in self._past else term
         self._inputs = input_at_nodes(hold, system.B, mesh)
 

@@ -16,8 +16,9 @@ from .._model.realization import Realization
 from .._projection.large_spectrum import Spectrum
 from .._simulation.horizon import default_times
 from .._simulation.integrator import Drive, simulate
+from .channels import channels_of, reach_of
 from .holds import Hold, causal, in_samples
-from .lifting import Interval, channels_of, reach_of
+from .lifting import Interval
 from .mesh import STAGES, Mesh, kinks, mesh_edges
 from .shift_states import Lines, shortest_lines
 

@@ -119,11 +119,13 @@ def _kinds(least: Array, most: Array, group: Array) -> tuple[Array, Array, Array
 
 def _entries(recurrence: Realization) -> tuple[Array, Array, Array, Array]:
     """Return the row, column, delay and value of each term in [[A, B], [C, D]]."""
-    matrix = recurrence.system_matrix()
-    stack = np.array(list(matrix.as_mapping().values()))
-    terms, rows, columns = np.nonzero(stack)
-    delays = np.array(list(matrix.as_mapping()), dtype=int)
-    return rows, columns, delays[terms], stack[terms, rows, columns]
+    n, entries = recurrence.nstates, []
+    for part, top, left in zip("ABCD", (0, 0, n, n), (0, n, 0, n), strict=True):
+        for delay, term in getattr(recurrence, part).as_mapping().items():
+            i, j = np.nonzero(term)
+            entries.append((top + i, left + j, np.full(len(i), int(delay)), term[i, j]))
+    rows, columns, delays, values = map(np.concatenate, zip(*entries, strict=True))
+    return rows, columns, delays, values
 
 
 def _positions(lengths: Array) -> tuple[Array, Array]:

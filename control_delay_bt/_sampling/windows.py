@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from .._kernels.lags import SAME_DELAY, Span
 from .._kernels.legendre import gauss, points_of
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, Matrix
 from .._model.delayed_matrix import CANCELLED, DelayedMatrix
 from .mesh import Mesh
 
@@ -52,19 +52,23 @@ def _weights(span: Span, series: Array, mesh: Mesh, ages: Array) -> Array:
     shares = np.where(shares < sliver, 0, np.where(shares > 1 - sliver, 1, shares))
     weights = np.zeros((series.shape[1], len(ages), len(mesh.lengths), mesh.stages))
     count, overlaps = (len(series) + mesh.stages) // 2, np.argwhere(np.diff(shares) < 0)
+    whole = mesh.basis(points_of((1.0, 0.0), count))
     batch = max(1, _BATCH_POINTS // (count * series.shape[1]))
     for first in range(0, len(overlaps), batch):
         time, piece = overlaps[first : first + batch].T
         low, high = shares[time, piece + 1], shares[time, piece]
         points = points_of((low, high), count)
         kernel = legendre.legval(2 * points - 1, series) * np.outer(high - low, gauss(count)[1])
-        since = (ages[time, piece] - start)[:, None] - (end - start) * points
-        basis = mesh.basis(since / mesh.lengths[piece, None])
-        weights[:, time, piece] = (kernel.swapaxes(0, 1) @ basis).swapaxes(0, 1)
+        # Most pieces lie wholly in the window, and those share their quadrature points.
+        values, cut = kernel @ whole, (low == 0) | (high == 1)
+        since = (ages[time, piece] - start)[cut, None] - (end - start) * points[cut]
+        basis = mesh.basis(since / mesh.lengths[piece[cut], None])
+        values[:, cut] = (kernel[:, cut].swapaxes(0, 1) @ basis).swapaxes(0, 1)
+        weights[:, time, piece] = values
     return weights.reshape(len(weights), len(ages), -1)
 
 
-def readings(matrix: DelayedMatrix, mesh: Mesh) -> Iterator[tuple[int, sp.csr_array, Array]]:
+def readings(matrix: DelayedMatrix, mesh: Mesh) -> Iterator[tuple[int, Matrix, Array]]:
     """Yield the terms at the nodes as triples (j, W, M): kron(W, M) reads j samples back."""
     for delay, term in matrix.lumped.terms.items():
         for back, rows in mesh.looking_back(delay):
@@ -72,7 +76,7 @@ def readings(matrix: DelayedMatrix, mesh: Mesh) -> Iterator[tuple[int, sp.csr_ar
             yield back, sp.diags_array(1.0 * rows) @ mesh.interpolation(times, sides), term
     for back, weights, factors in windows(matrix, mesh, mesh.times):
         for reading, term in zip(weights, factors, strict=True):
-            yield back, sp.csr_array(reading), term
+            yield back, reading, term
 
 
 def at_sample(matrix: DelayedMatrix, mesh: Mesh) -> Iterator[tuple[int, Array]]:
@@ -81,7 +85,9 @@ def at_sample(matrix: DelayedMatrix, mesh: Mesh) -> Iterator[tuple[int, Array]]:
         yield back, np.einsum("rk,rij->ikj", weights[:, 0], factors).reshape(matrix.shape[0], -1)
 
 
-def in_series(terms: Iterable[tuple[int, Array]], signal: DelayedMatrix, rows: int) -> DelayedMatrix:
+def in_series(
+    terms: Iterable[tuple[int, Array]], signal: DelayedMatrix, rows: int
+) -> DelayedMatrix:
     """Return the product of two sums over whole samples, each of which may have thousands."""
     terms = list(terms)
     if not terms or not signal.terms:
