@@ -25,7 +25,7 @@ from .holds import Hold
 from .retiming import has_delay_in_a_loop
 from .windows import in_series
 
-#: The two ends of the spans may cancel by this factor along a path, and a kernel may have this degree.
+#: The largest cancellation between the ends of the spans along a path, and the highest degree.
 _MAX_CANCELLATION, _MAX_DEGREE = 1e4, 4
 
 

@@ -1,4 +1,4 @@
-"""The exact recurrence of a system that has no delay inside a loop.
+"""The exact recurrence of a system that has only lumped delays, and none inside a loop.
 
 A state that is read with the delay L gets a copy x(t - L). Without a loop there are finitely many
 copies, and together they obey an ordinary differential equation, which a matrix exponential
@@ -36,7 +36,7 @@ OVERFLOW = "The response overflows within one sample: the system is unstable. Sh
 
 
 class TooManyPathsError(ValueError):
-    """The delays in series add up in more ways than can be followed."""
+    """The delays in series, or the signals that they carry, are more than can be followed."""
 
 
 def exact_recurrence(system: Realization, hold: Hold) -> Realization:

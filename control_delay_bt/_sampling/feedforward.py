@@ -12,16 +12,14 @@ import numpy as np
 import scipy.linalg
 
 from .._kernels.lags import SAME_DELAY, earliest, latest
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, Matrix
 from .._model.delayed_matrix import DelayedMatrix
 from .._model.realization import Realization
 from .exact import OVERFLOW, TOO_MANY_PATHS, TooManyPathsError, reachability
 from .holds import Hold, input_at_nodes, sampled_input
-from .mesh import Mesh, graded_edges, kernel_paces, looking_back
+from .mesh import EXACT_RADIANS, EXACT_STAGES, Mesh, graded_edges, kernel_paces, looking_back
 from .windows import at_sample, in_series, readings
 
-#: With so many nodes, a piece of so many radians holds a mode to rounding.
-_STAGES, _RADIANS = 16, 3.0
 #: No piece is made shorter than this for the sake of a fast mode, which is over by then.
 _SHORTEST = 1e-12
 #: Most kinks, most pieces, and most numbers in one signal or in the weights of one kernel.
@@ -50,18 +48,7 @@ def feedforward_recurrence(system: Realization, hold: Hold) -> Realization:
         terms = []
         while front:
             terms += [(back, values.reshape(-1, columns)) for back, values in front.items()]
-            forcing: _Signal = {}
-            for back, weights, term in links:
-                rows, read = term.any(axis=1), term.any(axis=0)
-                for earlier, values in front.items():
-                    if (source := values[:, read]).any():
-                        if back + earlier not in forcing:
-                            _require_room((len(terms) + len(forcing) + 1) * values.size)
-                            forcing[back + earlier] = np.zeros(values.shape)
-                        passed = term[np.ix_(rows, read)] @ source
-                        total = weights @ passed.reshape(nodes, -1)
-                        forcing[back + earlier][:, rows] += total.reshape(passed.shape)
-            front = flow.forced(forcing)
+            front = flow.forced(_passed_on(front, links, len(terms)))
         states = DelayedMatrix(terms, (nodes * n, columns))
         return states[-n:, :], in_series(outputs, states, p)
 
@@ -71,6 +58,26 @@ def feedforward_recurrence(system: Realization, hold: Hold) -> Realization:
     whole = [term for term in system.C.lumped.terms.items() if not looking_back(term[0])[1]]
     C += DelayedMatrix([(looking_back(delay)[0], term) for delay, term in whole], (p, n))
     return Realization(A, B, C, D + sampled_input(hold, system.D))
+
+
+def _passed_on(signal: _Signal, links: list[tuple[int, Matrix, Array]], held: int) -> _Signal:
+    """Return the forcing that the delayed `links` make of a signal, beside `held` such arrays."""
+    backs, stack = np.array(list(signal)), np.array(list(signal.values()))
+    moving = stack.any(axis=(1, 3))
+    forcing: _Signal = {}
+    for back, weights, term in links:
+        rows, read = term.any(axis=1), term.any(axis=0)
+        sources = moving[:, read].any(axis=1)
+        if not sources.any():
+            continue
+        passed = np.moveaxis(term[np.ix_(rows, read)] @ stack[sources][:, :, read], 0, 1)
+        totals = (weights @ passed.reshape(len(passed), -1)).reshape(passed.shape)
+        for k, total in zip((back + backs[sources]).tolist(), totals.swapaxes(0, 1), strict=True):
+            if k not in forcing:
+                _require_room((held + len(forcing) + 1) * stack[0].size)
+                forcing[k] = np.zeros(stack[0].shape)
+            forcing[k][:, rows] += total
+    return forcing
 
 
 class _Flow:
@@ -116,14 +123,16 @@ class _Flow:
 def _mesh_of(system: Realization, paths: Array) -> Mesh:
     """Return a mesh on which the states are polynomials to rounding."""
     n, rates = system.nstates, scipy.linalg.eigvals(system.A.instantaneous)
-    paces = kernel_paces(system, _STAGES)
+    paces = kernel_paces(system, EXACT_STAGES)
     kinks = _all_kinks(system, paths)
-    edges = graded_edges(kinks, rates, paces, _STAGES, _RADIANS, 1, _SHORTEST, _MAX_PIECES)
-    nodes = np.inf if edges is None else _STAGES * (len(edges) - 1)
+    edges = graded_edges(
+        kinks, rates, paces, EXACT_STAGES, EXACT_RADIANS, 1, _SHORTEST, _MAX_PIECES
+    )
+    nodes = np.inf if edges is None else EXACT_STAGES * (len(edges) - 1)
     inputs = sum(end - start + 2 for start, end in system.B.kernels)
     links = sum(end - start + 2 for start, end in system.A.kernels)
     _require_room(nodes * max(n * n, n * system.ninputs * inputs, links and nodes * links))
-    return Mesh(np.asarray(edges), _STAGES)
+    return Mesh(np.asarray(edges), EXACT_STAGES)
 
 
 def _all_kinks(system: Realization, paths: Array) -> Array:

@@ -60,6 +60,8 @@ class Interval:
         whole = sp.kron(derivative, system.E) - sp.kron(sp.eye_array(nodes), system.A.instantaneous)
         if 0 in self._past:
             whole = whole - self._past.pop(0) @ self._channels
+        # A delay too short for the mesh reaches no earlier interval.
+        self._past = self._past or {1: sp.csr_array((len(self._start), self._channels.shape[0]))}
         # Rows of equal size, or a short piece would drown the algebraic equations.
         self._scale = 1 / np.asarray(abs(whole).sum(axis=1)).reshape(-1, 1)
         self._solver = splu(sp.csc_array(sp.diags_array(self._scale[:, 0]) @ whole))

@@ -20,8 +20,12 @@ from .._model.realization import Realization
 STAGES = 7
 #: Instants this close, in samples, are one: the rounding of a delay adds up over many echoes.
 SAME_INSTANT = 1e-9
+#: With so many nodes, a piece of so many radians holds a mode to rounding.
+EXACT_STAGES, EXACT_RADIANS = 16, 3.0
 #: No piece is made shorter than this for the sake of a fast mode, which is over by then.
 _SHORTEST = 1e-7
+#: A piece is made this much longer if it then reaches the next kink.
+STRETCH = 1.2
 #: The coarsest mesh follows this many kinks, and gives a piece this many radians of any mode.
 _KINKS, _RADIANS = 8, 2.0
 
@@ -116,27 +120,31 @@ def graded_edges(
             pace = (np.abs(rates) * np.exp(-decay / (stages * fineness))).max(initial=radians)
             pace = max([pace, *(rate for rate, lasts in paces if edges[-1] - start < lasts)])
             length = max(radians / pace / fineness, shortest)
-            edges.append(end if edges[-1] + 1.2 * length > end else edges[-1] + length)
+            edges.append(end if edges[-1] + STRETCH * length > end else edges[-1] + length)
             if len(edges) > most:
                 return None
     return np.array(edges)
 
 
 def kernel_paces(system: Realization, orders: int) -> list[tuple[float, float]]:
-    """Return a rate for each kernel that drives the states, and the length of its span.
+    """Return the pace of each kernel that drives the states, and the length of its span."""
+    return [
+        (pace_of(np.array(matrices), orders) / (end - start), end - start)
+        for (start, end), matrices in [*system.A.kernels.items(), *system.B.kernels.items()]
+    ]
 
-    The first `orders` derivatives of each entry are no larger than those of a mode of that rate.
+
+def pace_of(series: Array, orders: int) -> float:
+    """Return how many radians a mode turns over the span, if it varies as fast as a kernel.
+
+    Its first `orders` derivatives bound those of each entry of the Legendre `series`.
     """
-    paces = []
-    for (start, end), matrices in [*system.A.kernels.items(), *system.B.kernels.items()]:
-        stack = np.array(matrices)
-        series = stack[:, stack.any(axis=0)]
-        series, rate = series / np.abs(series).sum(axis=0), 0.0
-        for order in range(1, min(orders + 1, len(stack))):
-            series = legendre.legder(series)
-            rate = max(rate, np.abs(series).sum(axis=0).max() ** (1 / order))
-        paces.append((2 * rate / (end - start), end - start))
-    return paces
+    series = series[:, series.any(axis=0)]
+    series, pace = series / np.abs(series).sum(axis=0), 0.0
+    for order in range(1, min(orders + 1, len(series))):
+        series = legendre.legder(series, scl=2)
+        pace = max(pace, np.abs(series).sum(axis=0).max() ** (1 / order))
+    return pace
 
 
 def kinks(system: Realization, count: int) -> tuple[Array, bool]:

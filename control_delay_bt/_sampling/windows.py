@@ -13,7 +13,7 @@ from .._kernels.lags import SAME_DELAY, Span
 from .._kernels.legendre import gauss, points_of
 from .._linalg.matrices import Array, Matrix
 from .._model.delayed_matrix import CANCELLED, DelayedMatrix
-from .mesh import Mesh
+from .mesh import EXACT_RADIANS, EXACT_STAGES, STRETCH, Mesh, pace_of
 
 #: Quadrature points that are held at once.
 _BATCH_POINTS = 100_000
@@ -23,18 +23,25 @@ def windows(matrix: DelayedMatrix, mesh: Mesh, times: Array) -> Iterator[tuple[i
     """Yield the distributed terms at the `times` after a sample, as triples (j, W, M).
 
     Each adds the sum over r of kron(W[r], M[r]), times the signal at the nodes of the interval that
-    lies j samples back. The integrals are exact for the polynomials of the mesh.
+    lies j samples back. The integrals are exact to rounding on the mesh.
     """
     for span, matrices in matrix.kernels.items():
-        series, factors = separated(matrices)
+        series, factors = _separated(matrices)
+        terms, longest = len(series), min(mesh.lengths.max() / (span[1] - span[0]), 1)
+        if (
+            terms > EXACT_STAGES
+            and longest * pace_of(series, EXACT_STAGES) <= STRETCH * EXACT_RADIANS
+        ):
+            terms = EXACT_STAGES  # over one piece, the kernel has no higher degree
+        count = (terms + mesh.stages) // 2
         first, last = math.floor(span[0] - times.max()) + 1, math.ceil(span[1] - times.min())
         for back in range(first, last + 1):
-            weights = _weights(span, series, mesh, times[:, None] + (back - mesh.edges))
+            weights = _weights(span, series, mesh, times[:, None] + (back - mesh.edges), count)
             if weights.any():
                 yield back, weights, factors
 
 
-def separated(matrices: list[Array]) -> tuple[Array, Array]:
+def _separated(matrices: list[Array]) -> tuple[Array, Array]:
     """Return a kernel as few scalar kernels, whose series are columns, and the matrix of each."""
     stack = np.array(matrices)
     entries = stack[:, stack.any(axis=0)]
@@ -43,15 +50,18 @@ def separated(matrices: list[Array]) -> tuple[Array, Array]:
     return series, np.tensordot(series.T, stack, 1)
 
 
-def _weights(span: Span, series: Array, mesh: Mesh, ages: Array) -> Array:
-    """Return the weights of the nodes, given how long before each time each edge lies."""
+def _weights(span: Span, series: Array, mesh: Mesh, ages: Array, count: int) -> Array:
+    """Return the weights of the nodes, by `count` Gauss points on each piece.
+
+    `ages` holds how long before each time each edge of the mesh lies.
+    """
     start, end = span
     # As shares of the span, the parts add up to all of it, however short it is.
     shares = (ages - start) / (end - start)
     sliver = min(SAME_DELAY * end / (end - start), 0.25)
     shares = np.where(shares < sliver, 0, np.where(shares > 1 - sliver, 1, shares))
     weights = np.zeros((series.shape[1], len(ages), len(mesh.lengths), mesh.stages))
-    count, overlaps = (len(series) + mesh.stages) // 2, np.argwhere(np.diff(shares) < 0)
+    overlaps = np.argwhere(np.diff(shares) < 0)
     whole = mesh.basis(points_of((1.0, 0.0), count))
     batch = max(1, _BATCH_POINTS // (count * series.shape[1]))
     for first in range(0, len(overlaps), batch):

@@ -34,9 +34,9 @@ def c2d(
 ) -> ct.StateSpace:
     """Return the discrete-time model of a system between a hold and a sampler.
 
-    The model is exact at the samples, for delays of any fraction of a sample, unless a delay lies
-    inside a loop. No finite model is exact then. The result is within `rtol` instead, and a
-    warning states the error that was measured.
+    The model is exact at the samples, for lumped and distributed delays of any fraction of a
+    sample, unless a delay lies inside a loop. No finite model is exact then. The result is within
+    `rtol` instead, and a warning states the error that was measured.
 
     Parameters
     ----------
