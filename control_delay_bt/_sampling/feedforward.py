@@ -63,7 +63,7 @@ def feedforward_recurrence(system: Realization, hold: Hold) -> Realization:
 def _passed_on(signal: _Signal, links: list[tuple[int, Matrix, Array]], held: int) -> _Signal:
     """Return the forcing that the delayed `links` make of a signal, beside `held` such arrays."""
     backs, stack = np.array(list(signal)), np.array(list(signal.values()))
-    moving = stack.any(axis=(1, 3))
+    moving = np.count_nonzero(stack, axis=(1, 3))
     forcing: _Signal = {}
     for back, weights, term in links:
         rows, read = term.any(axis=1), term.any(axis=0)

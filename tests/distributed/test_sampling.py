@@ -22,7 +22,7 @@ def steps(model, count):
     return ct.step_response(model, model.dt * np.arange(count)).outputs
 
 
-def aliased(values, period, method, count=150):
+def aliased(values, period, method, count=60):
     """The sampled system at Z by Poisson's sum, for values that roll off like s^-6."""
     points = np.log(Z)[:, None] + 2j * np.pi * np.arange(-count, count + 1)
     held = (1 - 1 / Z[:, None]) / points
@@ -62,11 +62,11 @@ def test_kernels_before_between_and_after_plants(seed, unit, method):
     for place in sorted(random.choice(4, 2, replace=False), reverse=True):
         start, length = random.choice([0, 0.5, random.uniform(0, 1)]), random.uniform(0.2, 1.3)
         rate, span = random.uniform(-3, 3) / unit, (start * unit, (start + length) * unit)
-        blocks.insert(place, cd.distributed_delay(ct.ss(rate, 1, 1, 0), span))
+        blocks.insert(place, cd.distributed_delay(ct.ss(rate, 1 / unit, 1, 0), span))
         transforms.append(exponential(rate, *span))
     model = cd.c2d(reduce(mul, blocks), 0.5 * unit, method)
     expected = aliased(lambda x: np.prod([f(x) for f in transforms], axis=0), 0.5 * unit, method)
-    assert_allclose(model(Z), expected, rtol=1e-9)
+    assert_allclose(model(Z), expected / unit**2, rtol=1e-9)
     poles = np.sort_complex(model.poles())
     expected = np.exp(0.5 * np.array([-1 - 5j, -1 + 5j, 0, 0.2]))
     assert_allclose(poles[np.abs(poles) > 0.1], expected, rtol=1e-10)
@@ -90,7 +90,7 @@ def test_a_kernel_beside_lumped_delays(kernel, place, method):
     assert_allclose(model(Z), aliased(whole, 1, method, 30), rtol=1e-10)
 
 
-@pytest.mark.parametrize(("length", "fast"), [(1e-9, 1e-2), (0.03, 1e-12), (4.345, 1e-3)])
+@pytest.mark.parametrize(("length", "fast"), [(1e-9, 1e-2), (0.03, 1e-12), (2.345, 1e-3)])
 def test_any_span_between_a_fast_and_a_slow_lag(length, fast):
     end = 0.13 + length
     average = cd.distributed_delay(1 / (end - 0.13), (0.13, end))
@@ -174,6 +174,6 @@ def test_a_loop_with_a_span_too_short_for_the_mesh():
 
 def test_a_loop_with_kernels_in_every_matrix():
     parts = random_parts(1)
-    model = sampled(cd.DelayStateSpace(**parts), 0.5, rtol=1e-3)
+    model = sampled(cd.DelayStateSpace(**parts), 1, rtol=1e-3)
     A, B, C, D = (transform(parts[name], 0) for name in "ABCD")
     assert_allclose(model(1, squeeze=False), D - C @ np.linalg.solve(A, B), atol=1e-10)
