@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -134,7 +134,9 @@ class Convolution:
         for k in range(0, len(shared), size + 1):
             batch = slice(k, k + size + 1)
             table = legendre.legvander(positions[batch], count - 1) * lengths[batch, None]
-            moments += np.tensordot(table.swapaxes(1, 2) @ rows, coefficients[batch], ([0, 2], [0, 1]))
+            moments += np.tensordot(
+                table.swapaxes(1, 2) @ rows, coefficients[batch], ([0, 2], [0, 1])
+            )
         oldest = origins - edges[0] - self.span[0] + offsets
         values = self._polynomials(oldest[:, None] - total * (gauss(count)[0] + 1) / 2)
         return self._combined(np.tensordot(_to_coefficients(count) @ values, moments, (1, 0)))
@@ -210,7 +212,7 @@ class Convolution:
         return range(first, stop - 1)
 
     def _combined(self, sums: Array) -> Array:
-        return sum(apply(matrix, sums[:, k]) for k, matrix in enumerate(self.matrices))
+        return reduce(np.add, (apply(m, sums[:, k]) for k, m in enumerate(self.matrices)))
 
 
 def convolutions_of(part: DelayedMatrix) -> list[Convolution]:
