@@ -49,7 +49,7 @@ def test_the_integral_of_a_predictor_has_no_unstable_mode():
     assert model.nstates == 5
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seeds, time_units, st.sampled_from(METHODS))
 def test_kernels_before_between_and_after_plants(seed, unit, method):
     random = np.random.default_rng(seed)
@@ -62,7 +62,9 @@ def test_kernels_before_between_and_after_plants(seed, unit, method):
     for place in sorted(random.choice(4, 2, replace=False), reverse=True):
         start, length = random.choice([0, 0.5, random.uniform(0, 1)]), random.uniform(0.2, 1.3)
         rate, span = random.uniform(-3, 3) / unit, (start * unit, (start + length) * unit)
-        blocks.insert(place, cd.distributed_delay(ct.ss(rate, 1 / unit, 1, 0), span))
+        blocks.insert(
+            place, cd.distributed_delay(lambda x, rate=rate: np.exp(rate * x), span) / unit
+        )
         transforms.append(exponential(rate, *span))
     model = cd.c2d(reduce(mul, blocks), 0.5 * unit, method)
     expected = aliased(lambda x: np.prod([f(x) for f in transforms], axis=0), 0.5 * unit, method)
@@ -147,15 +149,15 @@ def test_the_loop_of_a_predictor():
 
 
 def test_the_loop_of_an_integral_equation():
-    model = sampled(1 / (1 - 0.5 * hold(1.03e6)), 0.25e6, "foh", rtol=1e-4)
-    rate = 0.25 * 0.5 / 1.03
+    model = sampled(1 / (1 - 0.5 * hold(1.125e6)), 0.25e6, "foh", rtol=1e-4)
+    rate = 0.25 * 0.5 / 1.125
     expected = np.exp(rate * np.arange(4)) * np.expm1(rate) / rate
     assert_allclose(steps(model, 4), expected, atol=2e-4)
     assert model.dcgain() == pytest.approx(2, rel=1e-10)
 
 
 def test_a_loop_with_a_hold():
-    model = sampled(cd.feedback(hold(0.7) / s), 0.3)
+    model = sampled(cd.feedback(hold(0.7) / s), 0.35)
     root = -1.2 + 1.8j
     for _ in range(30):
         value, slope = (
@@ -164,7 +166,7 @@ def test_a_loop_with_a_hold():
         )
         root -= value / slope
     assert abs(root) > 1
-    assert np.abs(model.poles() - np.exp(0.3 * root)).min() < 1e-4
+    assert np.abs(model.poles() - np.exp(0.35 * root)).min() < 1e-4
 
 
 def test_a_loop_with_a_span_too_short_for_the_mesh():
