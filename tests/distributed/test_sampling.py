@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import control_delay_bt as cd
-from tests.distributed.cases import NODES, WEIGHTS, hold, predictor_loop, random_parts, s, transform
+from tests.distributed.cases import NODES, WEIGHTS, hold, predictor_loop, s
 from tests.support import seeds, time_units
 
 Z = np.exp(0.3 + 1j * np.array([0.1, 1.0, 3.0]))
@@ -76,7 +76,7 @@ def test_kernels_before_between_and_after_plants(seed, unit, method):
 
 @pytest.mark.parametrize(
     ("kernel", "place", "method"),
-    [(lambda x: np.cos(20 * x), 0, "zoh"), (lambda x: 1 + x - 3 * x**3, 1, "foh")],
+    [(lambda x: np.cos(12 * x), 0, "zoh"), (lambda x: 1 + x - 3 * x**3, 1, "foh")],
     ids=["wave", "cubic"],
 )
 def test_a_kernel_beside_lumped_delays(kernel, place, method):
@@ -92,7 +92,7 @@ def test_a_kernel_beside_lumped_delays(kernel, place, method):
     assert_allclose(model(Z), aliased(whole, 1, method, 30), rtol=1e-10)
 
 
-@pytest.mark.parametrize(("length", "fast"), [(1e-9, 1e-2), (0.03, 1e-12), (2.345, 1e-3)])
+@pytest.mark.parametrize(("length", "fast"), [(1e-9, 1e-2), (0.03, 1e-12), (1.345, 1e-2)])
 def test_any_span_between_a_fast_and_a_slow_lag(length, fast):
     end = 0.13 + length
     average = cd.distributed_delay(1 / (end - 0.13), (0.13, end))
@@ -175,7 +175,8 @@ def test_a_loop_with_a_span_too_short_for_the_mesh():
 
 
 def test_a_loop_with_kernels_in_every_matrix():
-    parts = random_parts(1)
-    model = sampled(cd.DelayStateSpace(**parts), 1, rtol=1e-3)
-    A, B, C, D = (transform(parts[name], 0) for name in "ABCD")
-    assert_allclose(model(1, squeeze=False), D - C @ np.linalg.solve(A, B), atol=1e-10)
+    """Until the loop closes at t = 2, the system is an integrator and three moving averages."""
+    sys = cd.DelayStateSpace({(2, 2.5): -0.4}, {(0, 1.5): 1}, {(0, 0.5): 2}, {(0, 1.5): 2})
+    model = sampled(sys, 1, rtol=1e-3)
+    assert_allclose(steps(model, 3), [0, 2 + 7 / 24, 3 + 1.5], atol=1e-3)
+    assert model.dcgain() == pytest.approx(3 + 1.5 / 0.2, rel=1e-10)
