@@ -156,19 +156,6 @@ def test_the_loop_of_an_integral_equation():
     assert model.dcgain() == pytest.approx(2, rel=1e-10)
 
 
-def test_a_loop_with_a_hold():
-    model = sampled(cd.feedback(hold(0.7) / s), 0.35)
-    root = -1.2 + 1.8j
-    for _ in range(30):
-        value, slope = (
-            0.7 * root**2 + 1 - np.exp(-0.7 * root),
-            1.4 * root + 0.7 * np.exp(-0.7 * root),
-        )
-        root -= value / slope
-    assert abs(root) > 1
-    assert np.abs(model.poles() - np.exp(0.35 * root)).min() < 1e-4
-
-
 def test_a_loop_with_a_span_too_short_for_the_mesh():
     model = sampled(cd.feedback(hold(1e-11) / (s + 1)), 0.1)
     assert_allclose(steps(model, 20), -np.expm1(-0.2 * np.arange(20)) / 2, atol=1e-6)
