@@ -9,7 +9,9 @@ import numpy as np
 from .._linalg.matrices import Array
 from .._model.descriptor import normal_form, semi_explicit
 from .._model.realization import Realization
+from .antiderivatives import recurrence_by_parts
 from .exact import TooManyPathsError, exact_recurrence
+from .feedforward import feedforward_recurrence
 from .holds import Hold, causal, in_samples
 from .loops import loop_model
 from .retiming import has_delay_in_a_loop, toward_inputs, toward_outputs
@@ -72,12 +74,19 @@ def _smallest_exact_model(system: Realization, hold: Hold) -> tuple[Lines, Array
     models, refusals = [], []
     for moved, clock in places:
         try:
-            models.append((shortest_lines(causal(exact_recurrence(moved, hold))), clock))
+            models.append((shortest_lines(causal(_recurrence(moved, hold))), clock))
         except TooManyPathsError as error:
             refusals.append(error)
     if not models:
         raise refusals[0]
     return min(models, key=lambda model: model[0].nstates)
+
+
+def _recurrence(system: Realization, hold: Hold) -> Realization:
+    """Return the exact recurrence, by matrix exponentials wherever the kernels allow that."""
+    if not any(part.is_distributed for part in (system.A, system.B, system.C)):
+        return exact_recurrence(system, hold)
+    return recurrence_by_parts(system, hold) or feedforward_recurrence(system, hold)
 
 
 def _require_room(nstates: float, remedy: str) -> None:
