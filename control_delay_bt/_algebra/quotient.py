@@ -96,14 +96,18 @@ def _divided(numerator: Realization, denominator: Realization) -> Realization:
 
 
 def _without_removable_poles(quotient: Realization, denominator: Realization) -> Realization:
-    """Remove the zeros of `denominator` at which the delays make the numerator vanish too."""
+    """Remove the zeros of `denominator` at which the delays make the numerator vanish too.
+
+    Only the zeros that it has whatever its own delays are count. A mode that was hidden in L
+    already stays in L / (1 + L), as it does in a feedback loop.
+    """
     if quotient.is_large or not is_proper(quotient):
         return quotient
     zeros = denominator.dense().system_matrix()
     mass = scipy.linalg.block_diag(to_dense(denominator.E), np.zeros(denominator.D.shape))
     first = current = normal_form(quotient)
     for rate in undelayed_rates(first):
-        if null_row(zeros, mass, rate, rate, _REMOVABLE) is None:
+        if null_row(zeros, mass, rate, 2.1j / max(zeros.delays, default=1.0), _REMOVABLE) is None:
             continue
         while smaller := next(without_mode(current, rate, _REMOVABLE, only_by_delays=True), None):
             if not same_response(first, smaller, AGREEMENT):

@@ -117,6 +117,9 @@ def test_quotients_that_keep_their_poles():
         assert sys.nstates == 1 and not cd.is_stable(sys)
     with pytest.warns(UserWarning, match="minreal"):  # a plain cancellation is the user's to see
         assert not cd.is_stable((1 + z) * (s - 1) / (s + 2) / (s - 1))
+    L = (1 - z) * (0.3 / s) / (s + 1)
+    assert (L / (1 + L)).poles()[0] == cd.feedback(L).poles()[0] == 0
+    assert cd.is_stable((1 - z) / (s * (1 - 0.5 * z) * cd.delayss(1 / (s + 1))) / (s + 1))
 
 
 @pytest.mark.parametrize("unit", [1e-5, 1.0, 1e5])
