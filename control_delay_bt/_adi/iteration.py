@@ -192,10 +192,12 @@ class Iteration:
     def tighten_bound(self, order: int) -> None:
         """Go on, while that is cheap, until the weighted lower bound has converged too."""
         while self._earlier is not None and self.balancing.factors.size < _CHEAP:
-            new = self.balancing.bound(order)
+            new, ceiling = self.balancing.bound(order), self.balancing.value(order)
+            # The bound never passes the weighted Hankel value, which has converged already.
+            rise = min(new - self._earlier.bound(order), ceiling - new)
             # A weight of low rank can leave no bound at all, and nothing to wait for.
-            least = max(self.balancing.noise, _CHANGE**2 * self.balancing.value(order))
-            if new - self._earlier.bound(order) <= _CHANGE * new + least or not self.step(order):
+            least = max(self.balancing.noise, _CHANGE**2 * ceiling)
+            if rise <= _CHANGE * new + least or not self.step(order):
                 return
 
     def _allowed_shortfalls(self, order: int) -> Array:
