@@ -66,7 +66,8 @@ def test_dcgain_at_a_removable_singularity(unit):
 
 
 def test_dcgain_where_rounding_hides_the_integrator():
-    hold, integrating = (1 - cd.delay(0.1)) / s / (s + 2), cd.delay(1) / s / (s + 2)
+    hold = (1 - cd.delay(0.1)) * (1 / s) / (s + 2)  # a product keeps the integrator
+    integrating = cd.delay(1) / s / (s + 2)
     rotation = np.array([[0.6, -0.8], [0.8, 0.6]])
     assert transformed(hold, rotation.T, rotation).dcgain() == pytest.approx(0.05, rel=1e-9)
     assert transformed(integrating, rotation.T, rotation).dcgain() == np.inf

@@ -94,7 +94,7 @@ def test_integrators_of_several_channels():
 
 def test_hidden_unstable_modes_get_a_warning():
     hidden = cd.DelayStateSpace({0: np.diag([-2, 1]), 1: np.diag([0.5, 0.1])}, [1, 0], [1, 1])
-    for sys, visible in [(hidden, plants.scalar()), ((1 - cd.delay(1)) / s, None)]:
+    for sys, visible in [(hidden, plants.scalar()), ((1 - cd.delay(1)) * (1 / s), None)]:
         with pytest.warns(UserWarning, match="1 hidden unstable mode"):
             result = cd.reduce_delay(sys, 6)
         assert len(unstable_poles(result.model)) == 0
