@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -34,8 +34,6 @@ class Indicators:
     system: Realization
     #: The user's states over those of `system`: the residuals are norms in the user's units.
     units: Array
-    #: The paper's grid for comparing models, as points s.
-    points: Array
 
     @classmethod
     def of(cls, original: Realization, system: Realization) -> Indicators:
@@ -43,6 +41,12 @@ class Indicators:
         form = semi_explicit(original)
         if form.system is system:
             units = abs(form.to_original).sum(axis=0)
+        return cls(system, units)
+
+    @cached_property
+    def points(self) -> Array:
+        """The paper's grid for comparing models, as points s."""
+        system, units = self.system, self.units
         sizes = [1 / delay for delay in system.delays[-1:]]
         if system.sparse:
             sizes.append(system.A.norm_bound())
@@ -51,9 +55,7 @@ class Indicators:
                 float(np.linalg.norm(units[:, None] * m / units, 2))
                 for m in system.A.terms.values()
             ]
-        return cls(
-            system, units, 1j * max(sizes, default=1.0) * np.append(0, np.logspace(-3, 3, 24))
-        )
+        return 1j * max(sizes, default=1.0) * np.append(0, np.logspace(-3, 3, 24))
 
     def provisional_order(self, balancing: Balancing, tolerance: float, most: int) -> int | None:
         """Return the least order, up to `most`, whose eta_r meets the tolerance."""
