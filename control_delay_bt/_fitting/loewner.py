@@ -98,9 +98,8 @@ class BandFit:
         low, high = self._omega[[0, -1]]
         damping = np.minimum(0.7, 2 * (high - low) / (pairs or 1) / rates)
         logs = np.log(np.append(np.column_stack([rates, damping]), [high / 2] * (order % 2)))
-        return Sections(
-            logs, random.standard_normal((order, m)), np.zeros((p, order)), np.zeros((p, m))
-        )
+        B = random.standard_normal((order, m))
+        return Sections(logs, B, np.zeros((p, order)), np.zeros((p, m)), 2 * pairs)
 
 
 def _real_rows(blocks: Array) -> Array:

@@ -29,7 +29,7 @@ class PeakFit:
 
     def __init__(self, omega: Array, values: Array, weights: WeightValues, start: Sections) -> None:
         self._s, self._values, self._weights = 1j * omega, values, weights
-        is_damping = np.arange(len(start.logs)) % 2 == 1
+        is_damping = start.is_damping
         low = np.where(is_damping, _DAMPING[0], omega[omega > 0].min() / _POLE_RANGE)
         high = np.where(is_damping, _DAMPING[1], omega.max() * _POLE_RANGE)
         self._bounds = np.minimum(np.log(low), start.logs - 1), np.maximum(np.log(high), start.logs)

@@ -14,48 +14,46 @@ import scipy.linalg
 from .._linalg.matrices import Array
 from .._model.rational import Rational
 
+#: A section cannot hold one pole twice with independent residues, as identical units have it.
+#: So two real poles share a section only if they are this far apart, relatively.
+_APART = 1e-3
+#: Two conjugate poles this close are one real pole twice, which rounding has split.
+_SPLIT = 1e-7
+
 
 @dataclass(frozen=True)
 class Sections:
     """G = D + sum_j C_j (s I - A_j)^-1 B_j, with A_j = w_j [[0, 1], [-1, -2 z_j]].
 
-    If the order is odd, the last state is a single pole -w. `logs` holds (log w_j, log z_j)
-    for each section, and then that log w. With `keeps_D`, no step changes D.
+    The first `paired` states belong to the sections, and each of the others is a single pole -w.
+    `logs` holds (log w_j, log z_j) for each section, and then log w for each single pole. With
+    `keeps_D`, no step changes D.
     """
 
     logs: Array
     B: Array
     C: Array
     D: Array
+    paired: int
     keeps_D: bool = False
 
     @classmethod
     def of(cls, model: Rational) -> Sections:
         """Return the sections of `model`, with any unstable pole mirrored."""
-        poles, left, right = model.modes
-        poles = -np.maximum(np.abs(poles.real), 1e-12 * np.abs(poles) + 1e-300) + 1j * poles.imag
-        upper, real = np.flatnonzero(poles.imag > 0), np.flatnonzero(poles.imag == 0)
-        real = real[np.argsort(poles.real[real])]
-        # Real poles pair up with their neighbours; the one left over is the most isolated end.
-        if (
-            len(real) % 2
-            and len(real) > 1
-            and poles[real[0]].real / poles[real[1]].real
-            > poles[real[-2]].real / poles[real[-1]].real
-        ):
-            real = real[::-1]
+        modes = _Modes.of(model)
+        poles, left, right = modes.poles, modes.left, modes.right
+        pairs, singles = modes.grouped()
         logs, B, C = [], [], []
-        for i, j in [
-            *zip(upper, upper + 1, strict=True),
-            *zip(real[::2], real[1::2], strict=False),
-        ]:
+        for i, j in pairs:
             first, second = poles[i], poles[j] * (1 + 1e-7 * (poles[i] == poles[j]))
             w = np.sqrt(abs(first)) * np.sqrt(abs(second))
             vectors = np.array([[1, 1], [first / w, second / w]])
+            if abs(first - second) < _APART * w:
+                vectors = vectors * modes.phases(i, j)
             logs += [np.log(w), np.log(-(first + second).real / (2 * w))]
             B.append((vectors @ right[[i, j]]).real)
             C.append((left[:, [i, j]] @ np.linalg.inv(vectors)).real)
-        for i in real[len(real) - len(real) % 2 :]:
+        for i in singles:
             logs.append(np.log(-poles[i].real))
             B.append(right[[i]].real)
             C.append(left[:, [i]].real)
@@ -65,25 +63,32 @@ class Sections:
             np.vstack([np.zeros((0, m)), *B]),
             np.hstack([np.zeros((p, 0)), *C]),
             model.D,
+            2 * len(pairs),
         )
         return whole.equalised()
 
+    @property
+    def is_damping(self) -> Array:
+        """Mark the entries of `logs` that are log z."""
+        index = np.arange(len(self.logs))
+        return (index % 2 == 1) & (index < self.paired)
+
     def equalised(self) -> Sections:
         """Return the same model with the B and C of each section equally large."""
-        section = np.arange(len(self.logs)) // 2
+        section = np.cumsum(~self.is_damping) - 1
         b, c = (np.bincount(section, (M**2).sum(axis=1)) + 1e-300 for M in (self.B, self.C.T))
         factor = (c**0.25 / b**0.25)[section]
         return replace(self, B=self.B * factor[:, None], C=self.C / factor)
 
     @property
     def model(self) -> Rational:
-        rates = np.exp(self.logs)
+        rates, even = np.exp(self.logs), self.paired
         blocks = [
             w * np.array([[0, 1], [-1, -2 * z]])
-            for w, z in zip(rates[::2], rates[1::2], strict=False)
+            for w, z in zip(rates[:even:2], rates[1:even:2], strict=True)
         ]
-        blocks += [-rates[-1:, None]] * (len(rates) % 2)
-        return Rational(scipy.linalg.block_diag(np.zeros((0, 0)), *blocks), self.B, self.C, self.D)
+        blocks.append(np.diag(-rates[even:]))
+        return Rational(scipy.linalg.block_diag(*blocks), self.B, self.C, self.D)
 
     def moved(self, step: Array, bounds: tuple[Array, Array]) -> Sections:
         """Add `step` to C, D, B and the logarithms, in that order; it may stop after D."""
@@ -91,11 +96,11 @@ class Sections:
         ends = np.cumsum([part.size for part in parts])
         changes = np.split(np.pad(step, (0, ends[-1] - len(step))), ends[:-1])
         C, D, B, logs = (x + dx.reshape(x.shape) for x, dx in zip(parts, changes, strict=True))
-        return Sections(np.clip(logs, *bounds), B, C, self.D if self.keeps_D else D, self.keeps_D)
+        return replace(self, logs=np.clip(logs, *bounds), B=B, C=C, D=self.D if self.keeps_D else D)
 
     def resolved(self, s: Array, ports: Array, sign: int = 1) -> Array:
         """Return (s I - A)^-1 `ports` with shape (k, order, columns); A^T if `sign` is -1."""
-        rates, even = np.exp(self.logs), len(self.logs) // 2 * 2
+        rates, even = np.exp(self.logs), self.paired
         result = np.empty((len(s), *ports.shape), dtype=complex)
         w, z = rates[:even:2, None], rates[1:even:2, None]
         x = s[:, None, None] / w
@@ -122,7 +127,7 @@ class Sections:
         parts = [outer(Uh, X)] if self.keeps_D else [outer(Uh, X), outer(Uh, Vt)]
         if not linear_only:
             Y = Uh @ self.resolved(s, self.C.T, -1).transpose(0, 2, 1)
-            rates, even = np.exp(self.logs), len(self.logs) // 2 * 2
+            rates, even = np.exp(self.logs), self.paired
             w, z = rates[:even:2], rates[1:even:2]
             y, x = Y[:, :, None], X[:, None]
             poles = -y * x * rates
@@ -132,3 +137,62 @@ class Sections:
             )
             parts += [outer(Y, Vt), poles]
         return np.concatenate(parts, axis=3)
+
+
+@dataclass(frozen=True)
+class _Modes:
+    """Stable poles, with C and B in the basis of eigenvectors. Conjugates are neighbours."""
+
+    poles: Array
+    left: Array
+    right: Array
+
+    @classmethod
+    def of(cls, model: Rational) -> _Modes:
+        poles, left, right = model.modes
+        poles = -np.maximum(np.abs(poles.real), 1e-12 * np.abs(poles) + 1e-300) + 1j * poles.imag
+        modes = cls(poles, left.copy(), right.copy())
+        for i in map(int, np.flatnonzero(poles.imag > 0)):
+            if modes._coincide(i, i + 1, _SPLIT):
+                poles[i : i + 2] = poles[i].real
+                modes.left[:, i], modes.left[:, i + 1] = 2 * left[:, i].real, -2 * left[:, i].imag
+                modes.right[i], modes.right[i + 1] = right[i].real, right[i].imag
+        return modes
+
+    def grouped(self) -> tuple[list[tuple[int, int]], list[int]]:
+        """Return the pairs of modes that make the sections, and the modes that stay single."""
+        pairs = [(int(i), int(i) + 1) for i in np.flatnonzero(self.poles.imag > 0)]
+        rates = -self.poles.real
+        real = sorted(map(int, np.flatnonzero(self.poles.imag == 0)), key=lambda i: -rates[i])
+        # Real poles pair up with their neighbours; the one left over is the most isolated end.
+        gaps = rates[real[:-1]] / rates[real[1:]]
+        if len(real) % 2 and gaps.size and gaps[0] > gaps[-1]:
+            real.reverse()
+        singles = []
+        while real:
+            i = real.pop(0)
+            partner = next((j for j in real if not self._coincide(i, j, _APART)), None)
+            if partner is None:
+                singles.append(i)
+            else:
+                real.remove(partner)
+                pairs.append((i, partner))
+        return pairs, singles
+
+    def phases(self, i: int, j: int) -> Array:
+        """Return the factors that make the two modes beside a double pole point the same way.
+
+        A section needs that, or its B and C are huge and cancel.
+        """
+        turn = np.exp(1j * np.angle(np.vdot(self.left[:, i], self.left[:, j])))
+        return np.sqrt([turn.conjugate(), turn]) if self.poles[i].imag else np.array([1, turn.real])
+
+    def _coincide(self, i: int, j: int, share: float) -> bool:
+        """Tell whether two poles are closer than `share`, and their residues do not cancel.
+
+        Those of a double pole, as in 1 / (s + 1)^2, do cancel, and a section holds it well.
+        """
+        first, second = (np.outer(self.left[:, k], self.right[k]) for k in (i, j))
+        gap = abs(self.poles[i] / self.poles[j] - 1)
+        both, each = np.abs(first + second).sum(), np.abs([first, second]).sum()
+        return bool(gap * each < share * both)

@@ -8,6 +8,8 @@ import pytest
 from hypothesis import given, settings
 
 import control_delay_bt as cd
+from control_delay_bt._fitting.sections import Sections
+from control_delay_bt._model.rational import Rational
 from tests.support import brute_peak, gap, pid_loop, random_system, s, seeds, slowed
 
 FINE = np.append(np.linspace(1e-3, 150, 15_000), np.geomspace(151, 1e6, 3000))
@@ -107,3 +109,40 @@ def test_without_a_band_the_error_shows_a_call_that_works(sys):
         cd.balred_delay(sys, 10)
     order, high = re.search(r"sys, (\d+), omega_limits=\(0, (.*?)\)", str(caught.value)).groups()
     assert cd.reduce_delay(sys, int(order), omega_limits=(0, float(high))).error < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("order", "options"),
+    [
+        (1, {"method": "minimax"}),
+        (3, {"method": "minimax", "weight": 1 / (s + 0.3)}),
+        (4, {"omega_limits": (0, 2)}),
+    ],
+)
+def test_identical_units_are_fitted_as_well_as_one(order, options):
+    unit = cd.exp(-s) / (10 * s + 1)
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    both = cd.reduce_delay(turn * cd.append(unit, unit) * turn.T, 2 * order, **options)
+    assert both.error <= 1.05 * cd.reduce_delay(unit, order, **options).error
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        -np.eye(3),
+        np.diag([-1, -1 - 1e-15, -5, -5]),
+        np.array([[-1, 1e-15], [-1e-15, -1]]),
+        np.array([[-1, 1e-5], [-1e-5, -1]]),
+        np.array([[-1, 1], [1e-12, -1]]),
+        np.array([[-1, 1], [-1e-12, -1]]),
+    ],
+)
+@pytest.mark.parametrize("rate", [1e-6, 1e6])
+def test_sections_hold_repeated_poles(A, rate):
+    B, C = np.random.default_rng(0).standard_normal((2, len(A), 3))
+    points = 1j * rate * np.array([0, 0.3, 1, 9])
+    exact = C.T @ np.linalg.solve(points[:, None, None] / rate * np.eye(len(A)) - A, B)
+    sections = Sections.of(Rational(rate * A, rate * B, C.T, np.zeros((3, 3))))
+    # The eigenvectors of poles that are 1e-6 apart have a condition number of 1e6.
+    for values in (sections.at(points), sections.model.at(points)):
+        assert np.abs(values - exact).max() <= 1e-8

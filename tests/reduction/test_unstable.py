@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import plants
 import pytest
@@ -138,3 +140,22 @@ def test_an_unstable_pole_beside_the_mirror_of_a_stable_one():
 def test_nothing_stable_to_reduce(plain, order, options):
     model = cd.balred_delay(plain, **options)
     assert model.nstates == order and gap(plain, model, OMEGA[::100]).max() < 1e-12
+
+
+def test_states_at_the_level_of_rounding_do_not_spoil_identical_units():
+    """Beside a rigid-body mode with little drag, their poles can be unstable, and get mirrored."""
+    spring = np.array([[1, -1], [-1, 1]])
+    unit = cd.second_order(
+        np.diag([2.6, 2.4]),
+        0.009 * np.eye(2),
+        {0: 0.67 * spring, 0.05: -0.14 * spring},
+        [1, 0],
+        [0, 1],
+    )
+    both = cd.append(unit, unit)
+    omega = np.geomspace(1e-3, 10, 200)
+    for order in (10, 12):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*minimal order")
+            model = cd.balred_delay(both, order)
+        assert np.abs(both(1j * omega) - model(1j * omega)).max() <= 1e-4
