@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from math import fsum
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -150,9 +152,8 @@ def _inside_circle(block: Realization, centre: complex, radius: float) -> Array 
             if np.abs(sums).max() <= 30 * count * (error + rounding):
                 return np.full(count, centre + radius * mean, dtype=complex)
             if count <= _MAX_MOMENTS:
-                roots = centre + radius * (
-                    mean + _from_power_sums(sums if centre.imag else sums.real)
-                )
+                offsets = _from_power_sums(sums if centre.imag else sums.real)
+                roots = centre + radius * (mean + _merged(offsets, count * (error + rounding)))
         radius /= 4
     return roots
 
@@ -163,6 +164,19 @@ def _from_power_sums(sums: Array) -> Array:
     for k in range(1, len(sums) + 1):
         coefficients.append(-np.dot(sums[:k], coefficients[::-1]) / k)
     return np.roots(coefficients) + 0j
+
+
+def _merged(numbers: Array, allowed: float) -> Array:
+    """Replace the widest clusters by their means that change no power sum by over `allowed`."""
+    gaps, powers = np.abs(numbers[:, None] - numbers), np.arange(1, len(numbers) + 1)[:, None]
+    for width in np.unique(gaps)[::-1]:
+        label = connected_components(gaps <= width, directed=False)[1]
+        clusters = (numbers[label == k] for k in label)
+        # Exact sums keep the mean of conjugates real.
+        means = np.array([complex(fsum(x.real), fsum(x.imag)) / len(x) for x in clusters])
+        if np.abs((means**powers - numbers**powers).sum(axis=1)).max() <= allowed:
+            return means
+    return numbers
 
 
 def _scale(block: Realization, points: Array) -> Array:

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import control_delay_bt as cd
 from control_delay_bt._frequency.peak import Response
 from tests.support import assert_same_roots, brute_peak, neutral, s, slowed, transformed
+from tests.sweep.runner import run_case
 
 L2 = np.array([[1.0, -1], [-1, 1]])
 L3 = np.array([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]])
@@ -257,3 +258,10 @@ def test_norm_takes_python_controls_options():
     for options in ({"tol": 0}, {"tol": 1e-15}, {"method": "best"}):
         with pytest.raises(ValueError, match=next(iter(options))):
             cd.norm(plain, **options)
+
+
+@pytest.mark.parametrize("seed", [6073, 21435])
+def test_a_fivefold_root_beside_a_simple_one_is_not_scattered(seed):
+    """Only a circle round all six is clear of rounding, in a Smith predictor for repeated lags."""
+    results = run_case("smith_predictor", seed, checks=["default_roots"])
+    assert {result.outcome for result in results} == {"right"}
