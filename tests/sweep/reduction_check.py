@@ -129,8 +129,13 @@ def _error(case, model, poles):
 
     def noise(omega):
         size = oracle.gains(plant(1j * omega))
-        for part, large in zip(series, sizes, strict=True):
-            size[abs(1j * omega - part.centre) < 3 * part.radius] += large
+        for mode, part, large in zip(case.modes, series, sizes, strict=True):
+            distance = abs(1j * omega - part.centre)
+            size[distance < 3 * part.radius] += large
+            # A slow pole of the model narrows the circle, and G is evaluated as it is outside it.
+            bare = (distance >= 3 * part.radius) & (distance < mode.series.radius)
+            if bare.any():
+                size[bare] += oracle.gains(case.response(1j * omega[bare]))
         return floor + 10 * case.rounding(omega) * size
 
     return lambda omega: oracle.gains(regular(1j * omega)), noise

@@ -72,6 +72,8 @@ def stability(case, sys, call, draw):
 def abscissa(case, sys, call, draw):
     found, spectrum = call(cd.spectral_abscissa, sys) * case.unit, case.spectrum
     low, high = spectrum.abscissa
+    if high == -np.inf:
+        return require(found == high, f"the abscissa is {found:.6g}, but there is no root")
     if low == high:
         roots = spectrum.right_of(-np.inf) if spectrum.is_finite else spectrum.guesses
         rightmost = spectrum.right_of(low - 1e-9 / case.delay)[0]
@@ -86,11 +88,14 @@ def abscissa(case, sys, call, draw):
     require_close("the abscissa", found, low, tolerance)
     if abs(low) > 1e-8 * case.fast:
         require((found < 0) == (low < 0), f"the abscissa {found:.6g} has the wrong sign")
+    return None
 
 
 def default_roots(case, sys, call, draw):
     found, spectrum = call(cd.characteristic_roots, sys) * case.unit, case.spectrum
-    require(found.size and np.isfinite(found).all(), f"the roots are {found}")
+    require(
+        np.isfinite(found).all() and (found.size or spectrum.is_finite), f"the roots are {found}"
+    )
     require(np.all(np.diff(found.real) <= 0), "the rightmost roots do not come first")
     if spectrum.is_finite:
         return require_roots(case, found, spectrum.right_of(-np.inf), -np.inf)
@@ -114,7 +119,7 @@ def _cut_line(case, draw):
     spectrum = case.spectrum
     top = spectrum.abscissa[1]
     if spectrum.is_finite:
-        parts = [root.value.real for root in spectrum.guesses[:10]]
+        parts = [root.value.real for root in spectrum.guesses[:10]] or [0.0]
         return float(draw.rounded(1.3 * draw.choice(*parts) - 0.1 / case.delay))
     depth = draw.random.uniform(0.3, 3) / spectrum.delay
     line = float(draw.rounded(draw.choice(top, min(top, 0)) - depth))
