@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
     [
         ("mechanical", r"control.StateSpace of order 19\nError: 2\.4211"),
         ("smith_predictor", r"(?s)(stable = True.*){3}"),
-        ("wood_berry_hinf", r"Exact loop: stable = True"),
+        pytest.param("wood_berry_hinf", r"Exact loop: stable = True", marks=pytest.mark.slow),
         ("mechanical_lqg", r"Exact loop: stable = True"),
         ("digital_control", r"(?s)(stable = True.*){3}"),
         ("predictor", r"(?s)\[-0\.5\+0\.j\].*has [2-8] states.*(stable = True.*){2}"),

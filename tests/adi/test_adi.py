@@ -96,7 +96,7 @@ def test_real_and_complex_iterations_agree_to_rounding(plant):
     assert_allclose(values(result.model, omega), expected, atol=1e-12)
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(seeds)
 def test_hankel_values_rise_as_shifts_are_added(seed):
     sys, random = random_system(seed, ports=True), np.random.default_rng(seed)

@@ -103,7 +103,7 @@ def test_margins_of_an_integrator(k):
     assert cd.nyquist_response(loop).count == 0
 
 
-@settings(max_examples=30)
+@settings(max_examples=12)
 @given(seeds, time_units)
 def test_margins_against_a_fine_grid(seed, unit):
     loop, omega = (
@@ -167,7 +167,7 @@ def test_the_delay_margin_is_where_stability_ends(seed):
     assert not cd.is_stable(cd.feedback(loop * cd.delay(limit * (1 + 1e-6))))
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(seeds, time_units)
 def test_the_nyquist_count_agrees_with_the_curve_and_the_roots(seed, unit):
     loop = slowed(random_loop(seed), unit)

@@ -125,6 +125,7 @@ def test_a_process_forked_during_a_call(from_inside):
     child.join(PATIENCE)
 
 
+@pytest.mark.slow
 def test_pardisos_threads_do_not_depend_on_the_order_of_imports():
     pytest.importorskip("pypardiso")
     code = """

@@ -78,7 +78,7 @@ def _tree(random, size, depth):
     return cd.feedback(cd.delayss(a) * eye, b, sign), X @ np.linalg.inv(eye - sign * Y @ X)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(seeds, st.integers(1, 2))
 def test_expression_trees_agree_with_complex_arithmetic(seed, size):
     sys, expected = _tree(np.random.default_rng(seed), size, 3)

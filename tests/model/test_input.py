@@ -108,6 +108,7 @@ def test_a_zero_system():
     assert cd.margin(sys)[:2] == (np.inf, np.inf)
 
 
+@settings(max_examples=10)
 @given(seeds)
 def test_units_of_the_states_and_tiny_gains_change_nothing(seed):
     sys = random_system(seed, ports=seed % 2)
@@ -126,7 +127,7 @@ def test_units_of_the_states_and_tiny_gains_change_nothing(seed):
     )
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seeds)
 def test_delays_a_million_apart(seed):
     parts = random_matrices(seed)

@@ -69,7 +69,11 @@ def test_beattie_gugercin():
     # Every resonance, not just those that the first shifts find.
     check(sys, result, np.add.outer(np.pi * np.arange(1, 60, 2), [-0.5, -0.25, -0.1]).ravel())
     assert result.error < 2 * result.lower_bound
-    assert cd.spectral_abscissa(sys) == pytest.approx(-0.02000389, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_the_abscissa_of_beattie_gugercin():
+    assert cd.spectral_abscissa(plants.beattie_gugercin()) == pytest.approx(-0.02000389, abs=1e-8)
 
 
 @pytest.mark.parametrize("gain", [-2.0, -3.0, 1.5])

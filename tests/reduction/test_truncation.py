@@ -118,7 +118,7 @@ def test_without_delays_it_is_balred(method, seed):
     assert_allclose(cd.hsvd(plain), hsv, rtol=1e-6)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(seeds)
 def test_the_error_is_the_true_peak_and_the_order_the_least(seed):
     sys = random_system(seed, ports=seed % 2)

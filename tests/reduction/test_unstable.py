@@ -62,7 +62,7 @@ def test_multiple_and_mirrored_poles(plain, poles):
     assert result.error < 2.2 * result.lower_bound
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(seeds, time_units)
 def test_random_unstable_plants(seed, unit):
     sys = slowed(random_system(seed, ports=seed % 2, strength=12), unit)

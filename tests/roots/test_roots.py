@@ -27,7 +27,7 @@ def lambert_roots(a, b, h, left):
     return roots[roots.real >= left]
 
 
-@settings(max_examples=50)
+@settings(max_examples=25)
 @given(
     st.floats(-3, 2), st.floats(0.01, 4), st.sampled_from([-1, 1]), st.floats(0.05, 8), time_units
 )

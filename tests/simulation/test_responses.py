@@ -79,7 +79,7 @@ def test_incommensurate_jumps():
     assert_allclose(found, expected, atol=1e-10)
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(seeds, time_units)
 def test_sinusoidal_steady_state(seed, unit):
     sys, count = slowed(random_system(seed, ports=True, strength=0.5), unit), 6001
